@@ -57,21 +57,23 @@ func newCluster(t testing.TB, config clusterConfig) *cluster {
 // host has its own run directory. The cluster's flags reach memx as variables.
 type host struct {
 	*lab.Host
-	t       testing.TB
-	address netip.Addr
-	runDir  string
-	env     []string
+	t        testing.TB
+	address  netip.Addr
+	runDir   string
+	stateDir string
+	env      []string
 }
 
 func (c *cluster) addHost() *host {
 	c.t.Helper()
 	c.hosts++
 	h := &host{
-		t:       c.t,
-		address: netip.AddrFrom4([4]byte{10, 0, 0, byte(c.hosts)}),
-		runDir:  filepath.Join(c.dir, fmt.Sprint("run", c.hosts)),
+		t:        c.t,
+		address:  netip.AddrFrom4([4]byte{10, 0, 0, byte(c.hosts)}),
+		runDir:   filepath.Join(c.dir, fmt.Sprint("run", c.hosts)),
+		stateDir: filepath.Join(c.dir, fmt.Sprint("state", c.hosts)),
 	}
-	h.env = []string{"MEMX_IFACE=" + lab.Interface, "MEMX_KEY=" + c.keyFile, "MEMX_RUN_DIR=" + h.runDir}
+	h.env = []string{"MEMX_IFACE=" + lab.Interface, "MEMX_KEY=" + c.keyFile, "MEMX_RUN_DIR=" + h.runDir, "MEMX_STATE_DIR=" + h.stateDir}
 	var err error
 	h.Host, err = c.lab.AddHost(lab.HostConfig{Address: netip.PrefixFrom(h.address, 24)})
 	must(c.t, err)
