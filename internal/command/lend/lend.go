@@ -9,14 +9,12 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/memx/memx/client"
 	"github.com/memx/memx/internal/host/harden"
 	"github.com/memx/memx/internal/host/hostmem"
-	"github.com/memx/memx/internal/protocol/wire"
 	"github.com/memx/memx/internal/units"
 	"github.com/memx/memx/server"
 )
@@ -26,9 +24,6 @@ const (
 	MinCapacityBytes = 4 * units.MiB
 	MaxCapacityBytes = 384 * units.GiB
 )
-
-// The pause after detached volumes could not be moved grows to maxReliefRetry.
-const maxReliefRetry = time.Minute
 
 // Options says how to run a server.
 type Options struct {
@@ -85,8 +80,9 @@ func Run(options Options, out io.Writer) error {
 
 func (l *lender) start() (capacityBytes int64, err error) {
 	if l.Name == "" {
-		hostname, _ := os.Hostname()
-		l.Name = defaultName(hostname, l.Network.Addr())
+		if err := l.chooseName(); err != nil {
+			return 0, err
+		}
 	}
 	host, hostErr := hostmem.Read()
 	switch capacityBytes = l.CapacityBytes; {
@@ -153,60 +149,3 @@ func (l *lender) followHost(ctx context.Context) {
 }
 
 func (l *lender) cluster() client.Cluster { return client.Cluster{Network: l.Network, Key: l.Key} }
-
-// relieveDetached stands in for the writers that detached volumes do not have.
-func (l *lender) relieveDetached(ctx context.Context) {
-	pause := time.Second
-	every(ctx, func() time.Duration {
-		if !l.server.Usage().NeedsRelief {
-			pause = time.Second
-			return 2 * sampleInterval
-		}
-		if err := client.Relieve(ctx, l.cluster(), l.Network.Addr().String()); err != nil && ctx.Err() == nil {
-			if pause == time.Second {
-				l.Logger.Warn("cannot move detached volumes away", "error", err)
-			}
-			pause = min(2*pause, maxReliefRetry)
-		}
-		return pause
-	})
-}
-
-// drain has the pages moved away, for as long as that makes progress.
-func (l *lender) drain(ctx context.Context) {
-	if l.DrainTimeout == 0 || ctx.Err() != nil || l.server.Usage().Volumes == 0 {
-		return
-	}
-	l.Logger.Info("moving the pages away before stopping; a further signal stops at once", "timeout", l.DrainTimeout)
-	ctx, cancel := context.WithTimeout(ctx, l.DrainTimeout)
-	defer cancel()
-	go func() {
-		select {
-		case <-l.Signals:
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	const stopping = "stopping with pages that were not moved; their volumes now rely on their redundancy"
-	switch err := client.Drain(ctx, l.cluster(), l.Network.Addr().String(), nil); {
-	case err == nil:
-		l.Logger.Info("drained")
-	case errors.Is(err, context.DeadlineExceeded):
-		l.Logger.Warn(stopping, "reason", "--drain-timeout is over")
-	case errors.Is(err, context.Canceled):
-		l.Logger.Warn(stopping, "reason", "a further signal")
-	default:
-		l.Logger.Warn(stopping, "reason", err)
-	}
-}
-
-// defaultName includes the end of the address, because namespaces and cloned
-// machines share a host name.
-func defaultName(hostname string, mac wire.MAC) string {
-	short, _, _ := strings.Cut(hostname, ".")
-	name := fmt.Sprintf("%.56s-%x", short, mac[3:])
-	if wire.CheckName(name) != nil {
-		return fmt.Sprintf("server-%x", mac[3:])
-	}
-	return name
-}
