@@ -54,6 +54,9 @@ type Config struct {
 	// ClientTTL is how long the volume of a writer that vanished is kept. The
 	// default is 24 hours.
 	ClientTTL time.Duration
+	// StateDir, unless empty, is where a server that stops saves what it holds, in a
+	// directory of its name. New serves what it finds there again.
+	StateDir string
 	// SpillDir, unless empty, is where the write-back logs of writers that vanished are
 	// saved, in a directory of the server's name. New serves those that it finds there again.
 	SpillDir string
@@ -67,12 +70,11 @@ type Server struct {
 	kernel table.Kernel
 	link   wire.Link
 	claim  io.Closer
-	spill  *spillDir // may be nil
+	state  savedState
 
-	mu        sync.Mutex
-	capacity  Capacity
-	usage     Usage
-	announced message.Announce
+	mu       sync.Mutex
+	capacity Capacity
+	observed
 }
 
 // Capacity is how much a server may hold for now.
@@ -85,17 +87,6 @@ type Capacity struct {
 	// Critical says that the host is about to run out of memory. Writers then drop the
 	// columns that they can rebuild, rather than move them, and are degraded meanwhile.
 	Critical bool
-}
-
-// Usage is what a server holds.
-type Usage struct {
-	// HeldBytes is the memory taken from the system for pages and their index.
-	HeldBytes int64
-	// Volumes counts those that the server has any part of.
-	Volumes int
-	// NeedsRelief says that the server is short of room and wants columns moved that
-	// have no writer to move them, since their volume is detached: see client.Relieve.
-	NeedsRelief bool
 }
 
 func (c *Config) complete() error {
@@ -138,12 +129,8 @@ func (s *Server) open(config *Config) error {
 		return err
 	}
 	s.claim = claim
-	var spill serve.SpillDir
-	if config.SpillDir != "" {
-		if s.spill, err = openSpillDir(config.SpillDir, config.Name); err != nil {
-			return err
-		}
-		spill = s.spill
+	if err := s.state.open(config); err != nil {
+		return err
 	}
 	if s.link, err = config.Network.Open(wire.Filter{}); err != nil {
 		return err
@@ -152,15 +139,14 @@ func (s *Server) open(config *Config) error {
 	if err != nil {
 		return err
 	}
-	s.kernel, s.engine = kernel, serve.New(serve.Config{
+	engineConfig := serve.Config{
 		Network: config.Network, Send: s.link.Send, Keys: wire.NewKeyring(config.Key), Kernel: kernel,
 		Name: config.Name, Zone: config.Zone, CapacityBytes: config.CapacityBytes, QuotaBytes: config.QuotaBytes,
-		ClientTTL: config.ClientTTL, SpillDir: spill, Seed: rmap.GenerateKey(), Logger: config.Logger,
-	})
-	if s.spill != nil {
-		return s.spill.restore(s.engine, config.Logger)
+		ClientTTL: config.ClientTTL, Seed: rmap.GenerateKey(), Logger: config.Logger,
 	}
-	return nil
+	s.state.configure(&engineConfig)
+	s.kernel, s.engine = kernel, serve.New(engineConfig)
+	return s.state.restore(s.engine, config.Logger)
 }
 
 // close releases as much as open has set up.
@@ -170,7 +156,7 @@ func (s *Server) close() (err error) {
 		s.engine.Close()
 		err = errors.Join(err, s.kernel.Close())
 	}
-	for _, closer := range []io.Closer{s.link, s.claim, s.spill} {
+	for _, closer := range []io.Closer{s.link, s.claim, &s.state} {
 		if closer != nil {
 			err = errors.Join(err, closer.Close())
 		}
@@ -190,43 +176,6 @@ func (s *Server) SetCapacity(capacity Capacity) {
 	}
 }
 
-// exchange passes on the engine's usage, and returns the capacity that is wanted.
-func (s *Server) exchange() Capacity {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.usage, s.announced = Usage(s.engine.Usage()), *s.engine.Announced()
-	return s.capacity
-}
-
-// Usage may be called at any time.
-func (s *Server) Usage() Usage {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.usage
-}
-
-// Stats is what a server announces each second. Its counts are since the start.
-type Stats struct {
-	// CapacityBytes is the present limit on UsedBytes and IndexBytes together.
-	// LogicalBytes is UsedBytes before deduplication.
-	CapacityBytes, UsedBytes, IndexBytes, LogicalBytes int64
-	ReadsKernel, ReadsUser, WritesKernel, WritesUser   uint64
-	DroppedMalformed, DroppedUnauthenticated           uint64
-	// Shedding says that it asks for some columns to be moved, and Draining for all.
-	Shedding, Draining bool
-}
-
-// Stats may be called at any time.
-func (s *Server) Stats() Stats {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	a := &s.announced
-	return Stats{
-		a.CapacityBytes, a.UsedBytes, a.IndexBytes, a.LogicalBytes, a.ReadsKernel, a.ReadsUser, a.WritesKernel, a.WritesUser,
-		a.Malformed, a.Unauthenticated, a.Incarnation != 0 && a.Keep < message.Lots, a.Draining,
-	}
-}
-
 // Datapath returns the data path in use: "xdp", "tc" or "user".
 func (s *Server) Datapath() string { return s.kernel.Datapath().String() }
 
@@ -237,10 +186,7 @@ func (s *Server) Serve(ctx context.Context) error {
 	defer stop()
 	origin := time.Now()
 	err := s.run(ctx, origin)
-	for !s.engine.SpillAll() {
-		s.engine.Tick(time.Since(origin))
-		time.Sleep(time.Millisecond)
-	}
+	err = errors.Join(err, s.saveAtEnd(func() time.Duration { return time.Since(origin) }))
 	return errors.Join(err, s.close())
 }
 
@@ -255,6 +201,7 @@ func (s *Server) run(ctx context.Context, origin time.Time) error {
 		}
 		s.engine.Busy = fullBatches >= busyBatches
 		frames := s.link.Receive(batchFrames, receive)
+		s.tendSaving()
 		deadline := s.engine.Tick(now)
 		s.exchange()
 		if fullBatches++; frames == batchFrames {

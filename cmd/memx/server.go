@@ -22,9 +22,8 @@ type serverCommand struct {
 	Zone     name         `help:"Failure zone. A volume's copies go to different zones where there are enough."`
 	datapathFlag
 	metricsFlag
-	ClientTTL    positiveDuration `default:"24h" placeholder:"DURATION" help:"Purge a volume this long after its writer vanished (default: ${default})."`
-	SpillDir     string           `placeholder:"DIR" help:"Save the write-back logs of writers that vanished here, and serve them again after a restart (default: keep them in memory)."`
-	DrainTimeout duration         `default:"1m" placeholder:"DURATION" help:"How long SIGTERM may take to move the pages away; 0 drops them at once (default: ${default})."`
+	ClientTTL positiveDuration `default:"24h" placeholder:"DURATION" help:"Purge a volume this long after its writer vanished (default: ${default})."`
+	stopFlags
 }
 
 func (serverCommand) Help() string {
@@ -53,7 +52,7 @@ func (c serverCommand) Run(ctx context.Context, in invocation) error {
 		Config: server.Config{
 			Network: cluster.Network, Key: cluster.Key, Logger: in.logger,
 			Name: string(c.Name), Zone: string(c.Zone), CapacityBytes: c.Capacity.bytes, QuotaBytes: c.Quota.bytes,
-			Datapath: c.Datapath, ClientTTL: c.ClientTTL.duration, SpillDir: c.SpillDir,
+			Datapath: c.Datapath, ClientTTL: c.ClientTTL.duration, StateDir: c.StateDir, SpillDir: c.SpillDir,
 		},
 		ReserveBytes: c.Reserve.bytes, DrainTimeout: c.DrainTimeout.duration, Signals: signals,
 		Ready: func(name string, served *server.Server) {
