@@ -21,7 +21,8 @@ const (
 // Payload is any of the structs below, or an element of a list.
 type Payload interface {
 	Announce | Connect | Accept | List | Volume | Open | Opened | Ping | Close | Remove | Detached |
-		Create | Drain | MapRead | MapChunk | MapWrite | Undo | Position | RowSet | uint32
+		Create | Drain | MapRead | MapChunk | MapWrite | Undo | Position | RowSet | uint32 |
+		extension | healthPayload
 }
 
 // Append encodes a payload.

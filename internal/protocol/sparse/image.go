@@ -15,6 +15,9 @@ const (
 	ExtentHeadBytes = 8
 	// MaxBytes bounds an image: an extent's offset has 48 bits.
 	MaxBytes = 1 << 48
+	// AnnexOffset starts the image's annex. The first release takes any byte there for
+	// damage, so only servers that hide the annex from its clients are given it.
+	AnnexOffset = 1 << 47
 	// MinChunkRoom is the room that AppendChunks needs to make progress.
 	MinChunkRoom = ExtentHeadBytes + chunkBytes
 )
@@ -77,8 +80,29 @@ func (im *Image) write(offset uint64, data []byte) {
 			im.chunks[index], im.order = chunk, slices.Insert(im.order, position, index)
 		}
 		n := copy(chunk[offset%chunkBytes:], data)
+		if offset >= AnnexOffset && *chunk == [chunkBytes]byte{} {
+			im.free(index) // the annex's entries come and go
+		}
 		offset, data = offset+uint64(n), data[n:]
 	}
+}
+
+func (im *Image) free(index uint64) {
+	position, _ := slices.BinarySearch(im.order, index)
+	im.order = slices.Delete(im.order, position, position+1)
+	delete(im.chunks, index)
+}
+
+// WithoutAnnex returns those of a well-formed list of extents that are below the annex.
+func WithoutAnnex(extents []byte) (kept []byte) {
+	for len(extents) > 0 {
+		offset, data, rest, _ := cutExtent(extents)
+		if offset < AnnexOffset {
+			kept = AppendExtent(kept, offset, data)
+		}
+		extents = rest
+	}
+	return kept
 }
 
 // Read fills b from the given offset.
@@ -108,8 +132,16 @@ func (im *Image) Ranges() iter.Seq2[uint64, uint64] {
 // AppendChunks appends the image from an offset on, as extents, while b stays
 // within limit. It returns the offset to go on from, or MaxBytes at the end.
 func (im *Image) AppendChunks(b []byte, from uint64, limit int) (extents []byte, next uint64) {
+	return im.AppendChunksBelow(b, from, MaxBytes, limit)
+}
+
+// AppendChunksBelow is AppendChunks for the image below an offset, which is AnnexOffset or MaxBytes.
+func (im *Image) AppendChunksBelow(b []byte, from, end uint64, limit int) (extents []byte, next uint64) {
 	position, _ := slices.BinarySearch(im.order, from/chunkBytes)
 	for _, index := range im.order[position:] {
+		if index*chunkBytes >= end {
+			break
+		}
 		data := im.chunks[index][:]
 		for len(data) > 0 && data[len(data)-1] == 0 {
 			data = data[:len(data)-1]

@@ -21,6 +21,9 @@ type Message struct {
 // Source returns the address that the message came from.
 func (m *Message) Source() MAC { return MAC(m.frame[6:]) }
 
+// FrameBytes returns the length of the message's frame after the Ethernet header.
+func (m *Message) FrameBytes() int { return len(m.frame) - EthernetBytes }
+
 // Parse reads the first message of an Ethernet frame.
 func (m *Message) Parse(frame []byte) error {
 	m.frame = frame

@@ -64,7 +64,7 @@ func (c *Cell) Seal() *[SealBytes]byte { return (*[SealBytes]byte)(c[PageBytes:]
 // Op says what a request asks for. A reply repeats it.
 type Op uint8
 
-// The operations. Read and Write are the ones that a kernel may answer.
+// The operations. Read, Write and Probe are the ones that a kernel may answer.
 const (
 	OpAnnounce Op = 1
 	OpConnect  Op = 2
@@ -72,6 +72,7 @@ const (
 	OpWrite    Op = 4
 	OpUndo     Op = 5
 	OpDetached Op = 6
+	OpProbe    Op = 7
 
 	OpList     Op = 16
 	OpOpen     Op = 17

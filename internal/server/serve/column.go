@@ -29,10 +29,11 @@ func (v *volume) find(group uint32, version uint64) (*table.Column, wire.Status)
 
 // createColumn makes an empty column, in place of any that the group has here.
 func (e *Engine) createColumn(v *volume, m *wire.Message) wire.Status {
+	needed := extensionOf[message.Create, message.CreateExtension](m).Needed && !e.empty()
 	if status := e.dropColumn(v, m); status != wire.StatusOK {
 		return status
 	}
-	if e.shed.draining {
+	if e.shed.draining && !needed {
 		return wire.StatusDraining
 	}
 	const recordPages = table.RecordBytes/wire.PageBytes + 1

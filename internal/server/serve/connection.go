@@ -125,6 +125,25 @@ func (e *Engine) bind(c *connection, v *volume, queues []table.Record) {
 	entry.Volume.Store(v.number)
 }
 
+// rebind has a writer go on over a new connection. No write of the old one takes effect
+// from now on. The contexts stay, so a write that is sent again is still carried out once.
+func (e *Engine) rebind(c *connection, v *volume) {
+	old := v.writer
+	e.entry(old).Volume.Store(0)
+	e.bind(c, v, old.queues)
+	e.disconnect(old)
+}
+
+// answerProbe shows a writer that the server is alive. The kernel paths do the same.
+func (e *Engine) answerProbe(c *connection, m *wire.Message) {
+	if c.volume == nil {
+		return
+	}
+	h := m.Reply()
+	e.reply(c.signer, &h, nil)
+	e.outbox.Pad(e.draft, m.FrameBytes())
+}
+
 func (e *Engine) newQueues(count int) ([]table.Record, bool) {
 	var queues []table.Record
 	for range count {

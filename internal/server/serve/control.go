@@ -36,6 +36,12 @@ func with[P message.Payload](m *wire.Message, do func(payload P) wire.Status) wi
 	return do(payload)
 }
 
+// extensionOf returns the fields that follow a request's payload.
+func extensionOf[P, E message.Payload](m *wire.Message) E {
+	_, rest, _ := message.Cut[P](m.Payload)
+	return message.Extension[E](rest)
+}
+
 // change makes the change that a request asks for, if any.
 func (e *Engine) change(c *connection, m *wire.Message) wire.Status {
 	switch m.Op {
@@ -58,7 +64,8 @@ func (e *Engine) change(c *connection, m *wire.Message) wire.Status {
 	}
 	switch m.Op {
 	case wire.OpPing:
-		return with(m, func(ping message.Ping) wire.Status { return e.ping(v, ping) })
+		extension := extensionOf[message.Ping, message.PingExtension](m)
+		return with(m, func(ping message.Ping) wire.Status { return e.ping(v, ping, extension) })
 	case wire.OpClose:
 		return with(m, func(request message.Close) wire.Status { return e.close(v, request) })
 	case wire.OpMapWrite:
@@ -99,7 +106,7 @@ func (e *Engine) describe(c *connection, m *wire.Message) ([]byte, wire.Status) 
 	switch m.Op {
 	case wire.OpOpen:
 		opened := message.Opened{Tenancy: v.tenancy, Stamp: v.stamp, PriorMillis: e.millisUntil(v.priorUntil)}
-		return message.Append(nil, opened), wire.StatusOK
+		return message.Append(message.Append(nil, opened), message.OpenedExtension{Generation: v.generation}), wire.StatusOK
 	case wire.OpPing:
 		info := e.Describe()
 		info.AtQuota = !e.withinQuota(len(v.columns) + 1)

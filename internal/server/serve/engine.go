@@ -62,6 +62,7 @@ type Engine struct {
 	leewayPages int64 // what the store may hold until it is back within a lowered capacity
 	shed        shedState
 	compaction  compaction
+	removals    removalState
 
 	spilling *volume // the SpillDir is at work for it
 	spillAt  time.Duration
@@ -139,6 +140,8 @@ func (e *Engine) dispatch(m *wire.Message) bool {
 	switch m.Op {
 	case wire.OpRead, wire.OpWrite, wire.OpUndo:
 		e.transfer(c, m)
+	case wire.OpProbe:
+		e.answerProbe(c, m)
 	default:
 		e.control(c, m)
 	}
@@ -213,7 +216,7 @@ func (e *Engine) Describe() message.Announce {
 	counters.Malformed += e.counters.Malformed
 	counters.Unauthenticated += e.counters.Unauthenticated
 	info := e.describeMemory()
-	info.Incarnation, info.Counters = e.incarnation, counters
+	info.Incarnation, info.Features, info.Counters = e.incarnation, message.Features, counters
 	info.MTU, info.Datapath = uint16(e.config.Network.MTU()), e.config.Kernel.Datapath()
 	info.Name, info.Zone = e.name, message.NewText(e.config.Zone)
 	return info

@@ -16,6 +16,9 @@ const (
 	maxNoticeInterval = time.Minute
 )
 
+// removalState is what a server keeps of the volumes that are gone.
+type removalState struct{}
+
 func (e *Engine) remove(c *connection, remove message.Remove) wire.Status {
 	v := e.volumes[remove.ID]
 	switch {

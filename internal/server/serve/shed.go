@@ -145,6 +145,16 @@ func (e *Engine) unwanted(v *volume) (columns uint32) {
 	return columns
 }
 
+// empty reports whether a drain has nothing left to move.
+func (e *Engine) empty() bool {
+	for _, v := range e.volumes {
+		if v.holder || len(v.columns) > 0 {
+			return false
+		}
+	}
+	return true
+}
+
 func (e *Engine) noteDetached() {
 	e.shed.needsRelief = false
 	for _, v := range e.volumes {

@@ -60,6 +60,10 @@ func (e *Engine) readMap(payload []byte) ([]byte, wire.Status) {
 		return nil, wire.StatusNoVolume
 	}
 	headBytes := len(message.Append(nil, message.MapChunk{}))
-	extents, next := v.copy.AppendChunks(nil, read.From, wire.MaxBodyBytes-headBytes)
+	end := uint64(sparse.MaxBytes)
+	if read.From < sparse.AnnexOffset {
+		end = sparse.AnnexOffset // a client that knows of the annex asks for it separately
+	}
+	extents, next := v.copy.AppendChunksBelow(nil, read.From, end, wire.MaxBodyBytes-headBytes)
 	return append(message.Append(nil, message.MapChunk{Stamp: v.stamp, Next: next}), extents...), wire.StatusOK
 }

@@ -19,6 +19,8 @@ type volume struct {
 	tenancy uint64
 	number  uint32
 	name    message.Text
+	// generation rises each time a writer joins, and so tells a saved copy from a later one.
+	generation uint64
 
 	epoch      uint64
 	client     uint64
@@ -49,6 +51,7 @@ type volume struct {
 	logGroups uint32
 	owner     uint64
 	spill     spillState
+	health    healthState
 }
 
 func (e *Engine) open(c *connection, open message.Open) wire.Status {
@@ -62,6 +65,9 @@ func (e *Engine) open(c *connection, open message.Open) wire.Status {
 	}
 	if status := e.mayOpen(v, &open); status != wire.StatusOK {
 		return status
+	}
+	if c.volume == nil && v != nil && v.isWriter(&open) {
+		e.rebind(c, v)
 	}
 	if c.volume == nil {
 		queues, ok := e.newQueues(int(open.Queues))
@@ -85,6 +91,11 @@ func (e *Engine) open(c *connection, open message.Open) wire.Status {
 	v.unattended, v.detached = open.Caretaker, v.detached || open.Caretaker
 	e.renew(v)
 	return wire.StatusOK
+}
+
+// isWriter reports whether an Open comes from the client that has the volume open.
+func (v *volume) isWriter(open *message.Open) bool {
+	return v.writer != nil && v.epoch == open.Epoch && v.client == open.Client && len(v.writer.queues) == int(open.Queues)
 }
 
 // mayOpen grants each epoch to one client, unless another has won it elsewhere.
@@ -139,8 +150,10 @@ func (e *Engine) renew(v *volume) {
 	v.renewals++
 }
 
-func (e *Engine) ping(v *volume, ping message.Ping) wire.Status {
+func (e *Engine) ping(v *volume, ping message.Ping, extension message.PingExtension) wire.Status {
 	e.renew(v)
+	e.noteHealth(v, extension.Health)
+	v.generation = max(v.generation, extension.Generation)
 	e.settle(v.writer, ping.Floor)
 	v.progress, v.traffic, v.holder, v.stranded = ping.Progress, ping.Traffic, ping.Holder, ping.Stranded
 	if ping.Established {
