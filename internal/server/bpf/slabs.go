@@ -10,6 +10,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/memx/memx/internal/host/inherit"
 	"github.com/memx/memx/internal/server/dedup"
 )
 
@@ -25,11 +26,21 @@ const spareLifetime = time.Second
 
 type slab struct {
 	index     uint32
-	memory    []byte
+	memory    []byte        // nil in an inherited slab until it is needed
 	published chan struct{} // closed when the insertion has returned
+	// descriptor is kept for the next program, or is -1. Without CAP_SYS_ADMIN there is no other way to an array.
+	descriptor int
 }
 
-func (s slab) unmap() { _ = unix.Munmap(s.memory) } // fails only for a range that is not a mapping
+// release lets go of the array, which the outer map may still hold.
+func (s slab) release() {
+	if s.memory != nil {
+		_ = unix.Munmap(s.memory) // fails only for a range that is not a mapping
+	}
+	if s.descriptor >= 0 {
+		unix.Close(s.descriptor)
+	}
+}
 
 type madeSlab struct {
 	slab
@@ -43,10 +54,14 @@ type slabs struct {
 	template *ebpf.MapSpec
 	inUse    map[uint32]slab
 	spare    chan madeSlab // nil until the first slab is asked for
+	index    *dedup.Index
+	// descriptorLimit is above every descriptor that is kept.
+	descriptorLimit int
 
 	background              sync.WaitGroup
 	publishing, withdrawing chan struct{}
 	stopped                 atomic.Bool
+	changing                sync.RWMutex // each change has it for reading
 
 	mu          sync.Mutex
 	lastIndex   uint32
@@ -57,7 +72,7 @@ func newSlabs(outer *ebpf.Map, template *ebpf.MapSpec) *slabs {
 	template = template.Copy()
 	template.Name = "memx_slab"
 	return &slabs{
-		outer: outer, template: template, inUse: map[uint32]slab{},
+		outer: outer, template: template, inUse: map[uint32]slab{}, index: &dedup.Index{},
 		publishing: make(chan struct{}, maxPublishing), withdrawing: make(chan struct{}, maxWithdrawing),
 	}
 }
@@ -109,6 +124,7 @@ func (s *slabs) create() (slab, error) {
 		s.returnIndex(index)
 		return slab{}, err
 	}
+	descriptor := s.keepDescriptor(array)
 	started, published := make(chan struct{}), make(chan struct{})
 	s.background.Go(func() {
 		defer close(published)
@@ -118,13 +134,40 @@ func (s *slabs) create() (slab, error) {
 		_ = array.Close()
 	})
 	<-started // or it may queue behind the making of the next slab
-	return slab{index, memory, published}, nil
+	return slab{index, memory, published, descriptor}, nil
 }
+
+func (s *slabs) keepDescriptor(array *ebpf.Map) int {
+	descriptor, err := inherit.Copy(array.FD())
+	if err == nil && descriptor >= s.descriptorLimit {
+		unix.Close(descriptor)
+		return -1
+	}
+	return descriptor
+}
+
+func (s *slabs) Holds(index uint32) bool {
+	_, held := s.inUse[index]
+	return held
+}
+
+func (s *slabs) Slab(index uint32) []byte {
+	found := s.inUse[index]
+	if found.memory == nil {
+		found.memory = inherit.MustMap(found.descriptor, 0, dedup.SlabBytes)
+		s.inUse[index] = found
+	}
+	return found.memory
+}
+
+func (s *slabs) Index() *dedup.Index { return s.index }
 
 // change changes the outer map when its turn comes, unless no program reads it any more.
 func (s *slabs) change(turns chan struct{}, do func() error) (done bool) {
 	turns <- struct{}{}
 	defer func() { <-turns }()
+	s.changing.RLock()
+	defer s.changing.RUnlock()
 	return !s.stopped.Load() && do() == nil
 }
 
@@ -134,15 +177,15 @@ func (s *slabs) FreeSlab(index uint32) {
 	freed := s.inUse[index]
 	delete(s.inUse, index)
 	if s.stopped.Load() { // the array goes with the outer map
-		freed.unmap()
+		freed.release()
 		return
 	}
 	s.background.Go(func() { s.withdraw(freed) })
 }
 
 func (s *slabs) withdraw(freed slab) {
-	freed.unmap()
 	<-freed.published
+	freed.release()
 	if s.change(s.withdrawing, func() error { return ignoreAbsent(s.outer.Delete(freed.index)) }) {
 		s.returnIndex(freed.index)
 	}
@@ -182,7 +225,7 @@ func (s *slabs) stopChanges() { s.stopped.Store(true) }
 func (s *slabs) closeSlabs() {
 	if s.spare != nil {
 		if spare := <-s.spare; spare.memory != nil {
-			spare.unmap()
+			spare.release()
 		}
 	}
 	s.spare = nil

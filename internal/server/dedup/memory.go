@@ -24,12 +24,19 @@ type Memory interface {
 	NewSlab() (index uint32, slab []byte, err error)
 	// FreeSlab gives a slab back to the system.
 	FreeSlab(index uint32)
+	// Holds reports whether a slab is in use.
+	Holds(index uint32) bool
+	// Slab returns a slab that is in use. One that was inherited is mapped now, if it has not been.
+	Slab(index uint32) []byte
+	// Index returns the memory for what a Store knows of its pages.
+	Index() *Index
 }
 
 // Anonymous is Memory that only this process sees. The zero value is ready for use.
 type Anonymous struct {
 	slabs [][]byte
 	free  []uint32
+	index Index
 }
 
 // NewSlab implements Memory.
@@ -57,3 +64,14 @@ func (a *Anonymous) FreeSlab(index uint32) {
 	_ = unix.Munmap(a.slabs[index-1]) // fails only for a range that is not a mapping
 	a.slabs[index-1], a.free = nil, append(a.free, index)
 }
+
+// Holds implements Memory.
+func (a *Anonymous) Holds(index uint32) bool {
+	return index != 0 && int(index) <= len(a.slabs) && a.slabs[index-1] != nil
+}
+
+// Slab implements Memory.
+func (a *Anonymous) Slab(index uint32) []byte { return a.slabs[index-1] }
+
+// Index implements Memory.
+func (a *Anonymous) Index() *Index { return &a.index }

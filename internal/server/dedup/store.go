@@ -39,7 +39,7 @@ type pageState struct {
 }
 
 type slab struct {
-	memory []byte
+	memory []byte // nil in a slab that was taken over, until a page of it is needed
 	pages  []pageState
 	free   Slot
 	used   int
@@ -64,7 +64,7 @@ type Store struct {
 // memory for them as it fills.
 func NewStore(memory Memory, limitPages int64) *Store {
 	// Two pages a bucket when full. The table never grows, so nothing stalls.
-	buckets := make([]bucket, 1<<bits.Len64(uint64(limitPages/4)))
+	buckets := memory.Index().buckets(min(1<<bits.Len64(uint64(limitPages/4)), maxBuckets))
 	return &Store{memory: memory, hash: xxh3.Hash, buckets: buckets, limitPages: limitPages}
 }
 
@@ -84,7 +84,11 @@ func (s *Store) Page(slot Slot) *[PageBytes]byte {
 	if slot == Zero {
 		return &zeroPage
 	}
-	return (*[PageBytes]byte)(s.slabs[slot/SlabPages].memory[slot%SlabPages*PageBytes:])
+	from := s.slabs[slot/SlabPages]
+	if from.memory == nil {
+		from.memory = s.memory.Slab(uint32(slot / SlabPages))
+	}
+	return (*[PageBytes]byte)(from.memory[slot%SlabPages*PageBytes:])
 }
 
 // Exclusive reports whether releasing a slot would free a page.
@@ -117,16 +121,30 @@ func (s *Store) addSlab() bool {
 	if err != nil {
 		return false
 	}
-	added := &slab{memory: memory, pages: make([]pageState, SlabPages), free: Slot(index * SlabPages)}
+	added := &slab{memory: memory, pages: s.memory.Index().pages(index), free: Slot(index * SlabPages)}
 	for i := range SlabPages - 1 {
 		added.pages[i].next = added.free + Slot(i) + 1
 	}
+	s.hold(index, added)
+	return true
+}
+
+func (s *Store) hold(index uint32, added *slab) {
 	for len(s.slabs) <= int(index) {
 		s.slabs = append(s.slabs, nil)
 	}
-	s.slabs[index], s.open = added, append(s.open, index)
+	s.slabs[index] = added
 	s.held++
-	return true
+	s.usedPages += int64(added.used)
+	if added.used < SlabPages {
+		s.open = append(s.open, index)
+	}
+}
+
+func (s *Store) freeSlab(index uint32) {
+	s.memory.FreeSlab(index)
+	s.memory.Index().freePages(index)
+	s.slabs[index] = nil
 }
 
 // Share looks for another slot with the same contents. If there is one, it
@@ -215,8 +233,7 @@ func (s *Store) Trim(limit int) {
 	s.sortOpen()
 	empty := 0
 	for ; empty < min(limit, len(s.open)) && s.slabs[s.open[empty]].used == 0; empty++ {
-		s.memory.FreeSlab(s.open[empty])
-		s.slabs[s.open[empty]] = nil
+		s.freeSlab(s.open[empty])
 	}
 	s.open, s.held = slices.Delete(s.open, 0, empty), s.held-empty
 }
@@ -229,7 +246,7 @@ func (s *Store) sortOpen() {
 func (s *Store) Close() {
 	for index, each := range s.slabs {
 		if each != nil {
-			s.memory.FreeSlab(uint32(index))
+			s.freeSlab(uint32(index))
 		}
 	}
 	*s = Store{}

@@ -26,15 +26,15 @@ type Kernel interface {
 }
 
 // NewUser returns the data path on which user space answers everything.
-func NewUser() Kernel { return &user{} }
+func NewUser() Kernel { return &user{Memory: &dedup.Anonymous{}, shared: &Shared{}} }
 
 type user struct {
-	dedup.Anonymous
-	shared Shared
+	dedup.Memory
+	shared *Shared
 }
 
 func (u *user) Datapath() message.Datapath  { return message.DatapathUser }
-func (u *user) Shared() *Shared             { return &u.shared }
+func (u *user) Shared() *Shared             { return u.shared }
 func (u *user) AddColumn(ColumnKey, Record) {}
 func (u *user) RemoveColumn(ColumnKey)      {}
 func (u *user) Counters() message.Counters  { return message.Counters{} }
