@@ -28,6 +28,7 @@ type member struct {
 	hopeless  bool
 	roundTrip time.Duration // of its pings, smoothed
 
+	quotaBytes    int64         // 0 if its server has none, or is too old to say
 	refusesUntil  time.Duration // it has just had no room
 	stranded      bool          // it wants columns gone that have nowhere to go
 	vacated       bool          // it is draining or shunned, and has no column left
@@ -170,7 +171,8 @@ func (v *Volume) join(s *server) (*member, error) {
 		r.giveUp = func() bool { return s.session != session || v.failure != nil }
 		return v.call(s, r)
 	}
-	opened, err := decode[message.Opened](call(newRequest(wire.OpOpen, v.open)))
+	reply, err := call(newRequest(wire.OpOpen, v.open))
+	opened, err := decode[message.Opened](reply, err)
 	if err != nil {
 		return nil, err
 	}
@@ -188,6 +190,8 @@ func (v *Volume) join(s *server) (*member, error) {
 		return nil, errNoAnswer
 	}
 	m.server, m.session, m.torn, m.mending, m.replica = s, session, torn, len(torn) > 0, replica{}
+	_, rest, _ := message.Cut[message.Opened](reply)
+	m.quotaBytes = message.Extension[message.OpenedExtension](rest).QuotaBytes
 	v.setState(m, lane.Up)
 	return m, nil
 }

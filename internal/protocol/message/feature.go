@@ -42,6 +42,8 @@ type OpenedExtension struct {
 	// Generation is the highest that a Ping has given this tenancy. The map records it
 	// too, so a server that has gone back to an earlier saved state shows a lower one.
 	Generation uint64
+	// QuotaBytes is the most that the volume may take on the server, or 0 for no limit.
+	QuotaBytes int64
 }
 
 // PingExtension follows Ping.

@@ -106,7 +106,8 @@ func (e *Engine) describe(c *connection, m *wire.Message) ([]byte, wire.Status) 
 	switch m.Op {
 	case wire.OpOpen:
 		opened := message.Opened{Tenancy: v.tenancy, Stamp: v.stamp, PriorMillis: e.millisUntil(v.priorUntil)}
-		return message.Append(message.Append(nil, opened), message.OpenedExtension{Generation: v.generation}), wire.StatusOK
+		extension := message.OpenedExtension{Generation: v.generation, QuotaBytes: e.config.QuotaBytes}
+		return message.Append(message.Append(nil, opened), extension), wire.StatusOK
 	case wire.OpPing:
 		info := e.Describe()
 		info.AtQuota = !e.withinQuota(len(v.columns) + 1)
