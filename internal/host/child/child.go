@@ -47,6 +47,8 @@ func perform(operation, path, other string, flags int) error {
 			return err
 		}
 		return unix.Syncfs(fd)
+	case "trim":
+		return trim(path, other)
 	case "swapon":
 		return onPath(unix.SYS_SWAPON, path, flags)
 	case "swapoff":
