@@ -73,6 +73,7 @@ const (
 	OpUndo     Op = 5
 	OpDetached Op = 6
 	OpProbe    Op = 7
+	OpGone     Op = 8
 
 	OpList     Op = 16
 	OpOpen     Op = 17
@@ -88,6 +89,10 @@ const (
 	OpTorn     Op = 27
 	OpMend     Op = 28
 	OpDrain    Op = 29
+	OpRemoved  Op = 30
+	OpDetails  Op = 31
+	OpPeers    Op = 32
+	OpCheck    Op = 33
 )
 
 // Flags modify a request or a reply. A receiver ignores bits it does not know.

@@ -18,7 +18,7 @@ type Network interface {
 }
 
 // Filter says which RMAP frames a link receives. The zero Filter is a server's:
-// it takes everything but replies.
+// it takes requests, and the announcements that other servers broadcast unasked.
 type Filter struct {
 	// Port selects the replies to one of a client's endpoints.
 	Port uint32
@@ -38,7 +38,7 @@ func (f Filter) Accepts(frame []byte) bool {
 		return f.Port == 0
 	}
 	port := binary.LittleEndian.Uint32(frame[portOffset:])
-	return f.Port != 0 && (port == f.Port || port == 0 && f.Announcements)
+	return port == f.Port || port == 0 && f.Announcements
 }
 
 // Link sends and receives whole Ethernet frames, in batches and without

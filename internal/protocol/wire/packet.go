@@ -116,9 +116,11 @@ func (f Filter) compile() ([]bpf.RawInstruction, error) {
 	if f.Port == 0 {
 		return bpf.Assemble(append(program,
 			bpf.LoadExtension{Num: bpf.ExtLen},
-			bpf.JumpIf{Cond: bpf.JumpLessThan, Val: portOffset + 4, SkipTrue: 2},
+			bpf.JumpIf{Cond: bpf.JumpLessThan, Val: portOffset + 4, SkipTrue: 4},
 			bpf.LoadAbsolute{Off: flagsOffset, Size: 1},
-			bpf.JumpIf{Cond: bpf.JumpBitsSet, Val: uint32(FlagReply), SkipTrue: 1},
+			bpf.JumpIf{Cond: bpf.JumpBitsNotSet, Val: uint32(FlagReply), SkipTrue: 2},
+			bpf.LoadAbsolute{Off: portOffset, Size: 4},
+			bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 1},
 			accept, reject))
 	}
 	port := bits.ReverseBytes32(f.Port) // a filter loads big-endian words

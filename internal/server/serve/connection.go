@@ -45,6 +45,11 @@ func (c *connection) refusal() wire.Status {
 func (e *Engine) greet(m *wire.Message) {
 	if m.Op == wire.OpDetached {
 		e.takeNotice(m.Payload)
+		e.answerNotice(m.Source(), m.Payload)
+		return
+	}
+	if m.Op == wire.OpGone {
+		e.takeRemoved(m.Payload)
 		return
 	}
 	h, signer := m.Reply(), e.config.Keys.Discovery()

@@ -45,8 +45,13 @@ func extensionOf[P, E message.Payload](m *wire.Message) E {
 // change makes the change that a request asks for, if any.
 func (e *Engine) change(c *connection, m *wire.Message) wire.Status {
 	switch m.Op {
-	case wire.OpList, wire.OpMapRead:
+	case wire.OpList, wire.OpMapRead, wire.OpDetails, wire.OpPeers:
 		return wire.StatusOK
+	case wire.OpRemoved:
+		e.takeRemoved(m.Payload)
+		return wire.StatusOK
+	case wire.OpCheck:
+		return with(m, e.takeVerdict)
 	case wire.OpOpen:
 		return with(m, func(open message.Open) wire.Status { return e.open(c, open) })
 	case wire.OpRemove:
@@ -95,6 +100,14 @@ func (e *Engine) describe(c *connection, m *wire.Message) ([]byte, wire.Status) 
 		return e.readMap(m.Payload)
 	case wire.OpDrain:
 		return message.Append(nil, e.Describe()), wire.StatusOK
+	case wire.OpRemoved:
+		return e.answerRemoved(m.Payload), wire.StatusOK
+	case wire.OpDetails:
+		return e.listDetails(m.Payload), wire.StatusOK
+	case wire.OpPeers:
+		return e.listPeers(m.Payload)
+	case wire.OpCheck:
+		return e.describeCheck(), wire.StatusOK
 	case wire.OpClose, wire.OpRemove:
 		return nil, wire.StatusOK
 	default:

@@ -63,6 +63,7 @@ type Engine struct {
 	shed        shedState
 	compaction  compaction
 	removals    removalState
+	watch       watchState
 
 	spilling *volume // the SpillDir is at work for it
 	spillAt  time.Duration
@@ -109,6 +110,7 @@ func (e *Engine) Receive(now time.Duration, frame []byte) {
 	err := m.Parse(frame)
 	for more := err == nil; more; more, err = m.Next() {
 		if m.Flags&wire.FlagReply != 0 {
+			e.overhear(m)
 			return
 		}
 		if !e.dispatch(m) {
@@ -191,6 +193,8 @@ func (e *Engine) Tick(now time.Duration) time.Duration {
 		e.announceAt = now + message.AnnounceInterval
 		e.purge()
 		e.giveNotice()
+		e.reviewRemovals()
+		e.reviewHealth()
 		e.noteDetached()
 		e.takeEvents()
 		e.store.Trim(slabsPerTrim)

@@ -123,8 +123,20 @@ func (g goldens) recordControl(c *caller) {
 	g.exchange("torn", c, &wire.Call{Op: wire.OpTorn})
 	g.exchange("mend", c, control(wire.OpMend, message.Position{Group: 3, Row: 6}))
 	g.exchange("drop", c, &wire.Call{Op: wire.OpDrop, Group: 3})
+	g.exchange("details", c, control(wire.OpDetails, uint64(1)))
 	g.exchange("drain", c, control(wire.OpDrain, message.Drain{On: true}))
 	g.exchange("remove", c, control(wire.OpRemove, message.Remove{ID: 1}))
+}
+
+func (g goldens) recordHealth(c *caller) {
+	other := c.rig.newCaller()
+	other.send(wire.Header{Op: wire.OpAnnounce, Flags: wire.FlagReply}, message.Append(nil, message.Announce{Incarnation: 2, Name: message.NewText("s2")}))
+	g.exchange("peers", c, control(wire.OpPeers, wire.MAC{}))
+	g.exchange("check", c, control(wire.OpCheck, message.Verdict{}))
+	c.succeed(control(wire.OpRemoved, message.Removed{ID: 1, Epoch: 2}))
+	g.exchange("removed", c, control(wire.OpRemoved, message.Removed{ID: 1}))
+	other.send(wire.Header{Op: wire.OpDetached}, message.Append(nil, message.Detached{ID: 1}))
+	g.take("gone", c.rig)
 }
 
 func TestGoldenFrames(t *testing.T) {
@@ -132,6 +144,7 @@ func TestGoldenFrames(t *testing.T) {
 	c := g.recordHandshake(startRig(t))
 	g.recordPages(c)
 	g.recordControl(c)
+	g.recordHealth(c)
 	for name, text := range g {
 		path := filepath.Join(goldenDir, name+".hex")
 		if *update {

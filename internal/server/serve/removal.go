@@ -1,6 +1,7 @@
 package serve
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/memx/memx/internal/protocol/message"
@@ -16,17 +17,17 @@ const (
 	maxNoticeInterval = time.Minute
 )
 
-// removalState is what a server keeps of the volumes that are gone.
-type removalState struct{}
-
 func (e *Engine) remove(c *connection, remove message.Remove) wire.Status {
 	v := e.volumes[remove.ID]
 	switch {
+	case v != nil && remove.Epoch != 0 && v.epoch > remove.Epoch:
+		return wire.StatusFenced
+	case remove.Force: // no server refuses it, and its writer must not create the volume again
+		e.noteRemoved(message.Removed{ID: remove.ID, Epoch: cmp.Or(remove.Epoch, message.EveryEpoch)})
+		return wire.StatusOK
 	case v == nil:
 		return wire.StatusOK
-	case remove.Epoch != 0 && v.epoch > remove.Epoch:
-		return wire.StatusFenced
-	case v.writer != c && e.now < v.leaseUntil && !remove.Force && !v.unattended:
+	case v.writer != c && e.now < v.leaseUntil && !v.unattended:
 		return wire.StatusHeld
 	}
 	e.config.Logger.Info("volume removed", "volume", v.name)
@@ -92,6 +93,10 @@ func (e *Engine) giveNotice() {
 			e.noticeAt = e.now + min(e.config.ClientTTL/8, maxNoticeInterval)
 		}
 	}
+	e.broadcastNotices(detached)
+}
+
+func (e *Engine) broadcastNotices(detached []message.Detached) {
 	for len(detached) > 0 {
 		body, count := message.Fit(detached)
 		e.outbox.Append(e.outbox.Start(wire.Broadcast()), e.config.Keys.Discovery(), &wire.Header{Op: wire.OpDetached}, body)

@@ -101,6 +101,8 @@ func (v *volume) isWriter(open *message.Open) bool {
 // mayOpen grants each epoch to one client, unless another has won it elsewhere.
 func (e *Engine) mayOpen(v *volume, open *message.Open) wire.Status {
 	switch {
+	case e.wasRemoved(open.ID, open.Epoch):
+		return wire.StatusFenced
 	case v == nil:
 		return e.mayCreate(open)
 	case open.Epoch == v.epoch && open.Client == v.client:
