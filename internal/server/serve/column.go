@@ -124,7 +124,7 @@ func (v *volume) listRows(group uint32) ([]byte, wire.Status) {
 	var rows message.RowSet
 	found.Lock.Lock()
 	for row := range uint16(wire.Rows) {
-		if found.Slots[row] != dedup.Zero || found.Seals[row] != [wire.SealBytes]byte{} {
+		if inUse(found.Slots[row], &found.Seals[row]) {
 			rows.Add(row)
 		}
 	}

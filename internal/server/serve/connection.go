@@ -134,6 +134,11 @@ func (e *Engine) bind(c *connection, v *volume, queues []table.Record) {
 // from now on. The contexts stay, so a write that is sent again is still carried out once.
 func (e *Engine) rebind(c *connection, v *volume) {
 	old := v.writer
+	if old == nil {
+		e.bind(c, v, v.save.queues)
+		v.save.queues = nil
+		return
+	}
 	e.entry(old).Volume.Store(0)
 	e.bind(c, v, old.queues)
 	e.disconnect(old)
@@ -168,12 +173,13 @@ func (e *Engine) newQueues(count int) ([]table.Record, bool) {
 // connection takes effect. The rows that it may have left half written are
 // noted for the next writer.
 func (e *Engine) fence(v *volume) {
-	c := v.writer
-	if c == nil {
-		return
+	queues := v.queues()
+	if c := v.writer; c != nil {
+		e.entry(c).Volume.Store(0)
+		c.volume, c.queues, c.fenced = nil, nil, true
 	}
-	e.entry(c).Volume.Store(0)
-	for _, record := range c.queues {
+	v.writer, v.save.queues = nil, nil
+	for _, record := range queues {
 		queue := e.records.Queue(record)
 		queue.Lock.Lock()
 		queue.Kind = table.KindFree
@@ -184,7 +190,6 @@ func (e *Engine) fence(v *volume) {
 		}
 		e.records.Free(record)
 	}
-	c.volume, c.queues, c.fenced, v.writer = nil, nil, true, nil
 }
 
 // noteTorn adds the rows of a queue's unsettled writes. The kernel must have stopped using it.

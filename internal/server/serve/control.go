@@ -53,7 +53,8 @@ func (e *Engine) change(c *connection, m *wire.Message) wire.Status {
 	case wire.OpCheck:
 		return with(m, e.takeVerdict)
 	case wire.OpOpen:
-		return with(m, func(open message.Open) wire.Status { return e.open(c, open) })
+		extension := extensionOf[message.Open, message.OpenExtension](m)
+		return with(m, func(open message.Open) wire.Status { return e.open(c, open, extension) })
 	case wire.OpRemove:
 		return with(m, func(remove message.Remove) wire.Status { return e.remove(c, remove) })
 	case wire.OpDrain:

@@ -28,7 +28,7 @@ type Config struct {
 	CapacityBytes int64 // at first, and at most
 	QuotaBytes    int64 // for each volume; 0 is none
 	ClientTTL     time.Duration
-	SpillDir      SpillDir // may be nil
+	StateDir      StateDir // may be nil
 	// Seed starts the generator of nonces and IDs. It must be secret and new.
 	Seed   [32]byte
 	Logger *slog.Logger
@@ -64,10 +64,7 @@ type Engine struct {
 	compaction  compaction
 	removals    removalState
 	watch       watchState
-
-	spilling *volume // the SpillDir is at work for it
-	spillAt  time.Duration
-	stopping bool
+	save        saveState
 
 	now        time.Duration
 	announceAt time.Duration
@@ -89,6 +86,7 @@ func New(config Config) *Engine {
 		records:    table.NewRecords(config.Kernel),
 		handshakes: map[handshake]*connection{},
 		volumes:    map[uint64]*volume{},
+		save:       saveState{files: map[uint64]*savedFile{}},
 	}
 	e.incarnation, e.capacity.Bytes, e.shed.keep = e.newID(), config.CapacityBytes, message.Lots
 	e.shared.PayloadKey = *config.Keys.PayloadKey()
@@ -106,6 +104,9 @@ func (e *Engine) newID() uint64 { return max(e.random.Uint64(), 1) }
 // Receive handles a frame. Its replies leave at the next Tick, or sooner.
 func (e *Engine) Receive(now time.Duration, frame []byte) {
 	e.now, e.draft = now, 0
+	if e.save.stop.mode != serving {
+		return
+	}
 	m := &e.request
 	err := m.Parse(frame)
 	for more := err == nil; more; more, err = m.Next() {
@@ -136,7 +137,7 @@ func (e *Engine) dispatch(m *wire.Message) bool {
 	if c == nil || c.id != m.Connection || !c.signer.Verify(m) {
 		return false
 	}
-	if e.frozen(e.subjectOf(c, m)) {
+	if e.heldBack(c, m) {
 		return true
 	}
 	switch m.Op {
@@ -148,20 +149,6 @@ func (e *Engine) dispatch(m *wire.Message) bool {
 		e.control(c, m)
 	}
 	return true
-}
-
-// subjectOf returns the volume that a request could change, or nil.
-func (e *Engine) subjectOf(c *connection, m *wire.Message) *volume {
-	switch m.Op {
-	case wire.OpOpen:
-		open, _, _ := message.Cut[message.Open](m.Payload)
-		return e.volumes[open.ID]
-	case wire.OpRemove:
-		remove, _, _ := message.Cut[message.Remove](m.Payload)
-		return e.volumes[remove.ID]
-	default:
-		return c.volume
-	}
 }
 
 // reply adds a message to the frame that answers the current one.
@@ -184,7 +171,10 @@ func (e *Engine) reply(signer *wire.Signer, h *wire.Header, payload []byte) {
 func (e *Engine) Tick(now time.Duration) time.Duration {
 	e.now = now
 	e.outbox.Flush()
-	deadline := min(e.compact(), e.tendPool(), e.tendSpills())
+	if e.save.stop.mode != serving {
+		return e.tendFiles()
+	}
+	deadline := min(e.compact(), e.tendPool(), e.tendFiles())
 	e.reviewShare()
 	if e.freeDestroyed(); len(e.destroyed) > 0 {
 		deadline = now

@@ -23,7 +23,7 @@ var ErrDiskBusy = errors.New("the server is writing or removing a saved file")
 // HandOver returns what TakeOver needs. Afterwards either this engine goes on as if nothing
 // had happened, or it is dropped, without Close, and another takes over.
 func (e *Engine) HandOver() ([]byte, error) {
-	if e.spilling != nil {
+	if len(e.save.pending) > 0 || e.save.draft != nil || e.save.stop.mode != serving {
 		return nil, ErrDiskBusy
 	}
 	e.outbox.Flush()
@@ -64,6 +64,7 @@ func (e *Engine) handed() *handedEngine {
 	for _, v := range e.destroyed {
 		h.Destroyed = append(h.Destroyed, v.handed())
 	}
+	h.Files = e.handedFiles()
 	return h
 }
 
@@ -91,9 +92,7 @@ func (v *volume) handed() handedVolume {
 		Stamp: v.stamp, Copy: handImage(v.copy), Draft: handImage(v.draft),
 		Groups: v.groups, Torn: slices.SortedFunc(maps.Keys(v.torn), message.Position.Compare),
 		LogGroups: v.logGroups, Owner: v.owner, Health: v.health.reported,
-		Spill: handedSpill{
-			Phase: uint8(v.spill.phase), MayExist: v.spill.mayExist, Wanted: v.spill.wanted, Warned: v.spill.warned, RetryAt: v.spill.retryAt,
-		},
+		Save: handedSave{Queues: v.save.queues, KeepsFile: v.save.keepsFile, Warned: v.save.warned, RetryAt: v.save.retryAt},
 	}
 	if v.writer != nil {
 		h.Writer = v.writer.id

@@ -15,9 +15,6 @@ var notHandedOver = map[string]string{
 	"Engine.random":         "a new seed is as good",
 	"Engine.outbox":         "HandOver empties it",
 	"Engine.compaction":     "the next round starts afresh, with no slab retired",
-	"Engine.spilling":       "HandOver waits until it is nil",
-	"Engine.spillAt":        "0 is at once",
-	"Engine.stopping":       "a server that is stopping does not reload",
 	"Engine.announceAt":     "0 is at once",
 	"Engine.announced":      "the first Tick announces",
 	"Engine.request":        "it lasts for one frame",
@@ -25,8 +22,11 @@ var notHandedOver = map[string]string{
 	"poolState.tendAt":      "0 is at once",
 	"shedState.announced":   "the first Tick announces",
 	"shedState.needsRelief": "the first Tick works it out",
-	"spillState.nextGroup":  "a save that was half done starts again",
-	"spillState.offset":     "a save that was half done starts again",
+	"saveState.draft":       "HandOver waits until it is nil",
+	"saveState.pending":     "HandOver waits until it is empty",
+	"saveState.buffers":     "they are the draft's",
+	"saveState.tendAt":      "0 is at once",
+	"saveState.stop":        "a server that is stopping does not reload",
 }
 
 // linked fields must agree with others, so they get their values from busyRig and not at random.
@@ -34,7 +34,7 @@ var linked = []string{
 	"Engine.name", "Engine.shared", "Engine.store", "Engine.records", "Engine.connections", "Engine.handshakes",
 	"Engine.volumes", "Engine.destroyed", "Engine.columns", "shedState.columnsByLot", "shedState.keep",
 	"connection.id", "connection.handshake", "connection.nonce", "connection.signer", "connection.volume", "connection.queues",
-	"volume.id", "volume.writer", "volume.copy", "volume.draft", "volume.columns", "volume.groups", "spillState.phase",
+	"volume.id", "volume.writer", "volume.copy", "volume.draft", "volume.columns", "volume.groups", "saveState.files", "volumeSaveState.queues",
 }
 
 // fieldsOf yields the fields that are to be handed over, with those of this package's structs in their place.
@@ -104,7 +104,8 @@ func TestEveryFieldIsHandedOver(t *testing.T) {
 	defer r.Close()
 	var values filler
 	var want []reflect.Value
-	r.volumes[1].spill.phase = saved
+	r.NoteUnreadFile(3)
+	r.volumes[1].save.queues, _ = r.newQueues(1)
 	for _, part := range partsOf(r.Engine) {
 		fieldsOf(part, func(name string, field reflect.Value) {
 			if !slices.Contains(linked, name) && !values.fill(field) {

@@ -37,6 +37,7 @@ type handedEngine struct {
 	Connections []handedConnection
 	Volumes     []handedVolume
 	Destroyed   []handedVolume
+	Files       []handedFile
 }
 
 type handedPool struct {
@@ -97,19 +98,13 @@ type handedVolume struct {
 
 	LogGroups uint32
 	Owner     uint64
-	Spill     handedSpill
+	Save      handedSave
 	Health    message.Health
 }
 
 type handedImage struct {
 	Exists  bool
 	Extents []byte
-}
-
-type handedSpill struct {
-	Phase                    uint8
-	MayExist, Wanted, Warned bool
-	RetryAt                  time.Duration
 }
 
 // CheckHandover reports whether TakeOver would understand what HandOver returned.
@@ -165,6 +160,7 @@ func (h *handedEngine) check() error {
 		}
 		ids[v.ID] = true
 		delete(writers, v.Writer)
+		records = append(records, v.Save.Queues...)
 		records = append(records, v.Columns...)
 	}
 	for _, v := range h.Destroyed {
@@ -185,5 +181,5 @@ func (v *handedVolume) wellFormed() bool {
 			return false
 		}
 	}
-	return len(v.Groups) == len(v.Columns) && spillPhase(v.Spill.Phase) <= thawing
+	return len(v.Groups) == len(v.Columns) && len(v.Save.Queues) <= wire.MaxQueues
 }

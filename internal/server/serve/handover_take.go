@@ -57,6 +57,7 @@ func TakeOver(config Config, handover []byte) (*Engine, error) {
 		}
 		e.destroyed = append(e.destroyed, v)
 	}
+	e.takeFiles(h.Files)
 	if e.capacity.Bytes > config.CapacityBytes {
 		e.lowerCapacity()
 	}
@@ -103,10 +104,7 @@ func (e *Engine) takeVolume(h *handedVolume) (*volume, error) {
 		closedEpoch: h.ClosedEpoch, holder: h.Holder, stranded: h.Stranded, stamp: h.Stamp,
 		groups: h.Groups, columns: make(map[uint32]column, len(h.Groups)), torn: map[message.Position]struct{}{},
 		logGroups: h.LogGroups, owner: h.Owner, health: healthState{reported: h.Health},
-		// A save that was half done starts again.
-		spill: spillState{
-			phase: spillPhase(h.Spill.Phase), mayExist: h.Spill.MayExist, wanted: h.Spill.Wanted, warned: h.Spill.Warned, retryAt: h.Spill.RetryAt,
-		},
+		save: volumeSaveState{queues: h.Save.Queues, keepsFile: h.Save.KeepsFile, warned: h.Save.Warned, retryAt: h.Save.RetryAt},
 	}
 	var errCopy, errDraft error
 	v.copy, errCopy = h.Copy.image()

@@ -116,7 +116,7 @@ func TestAReloadTakesUpALowerCapacity(t *testing.T) {
 func TestHandOverWaitsForTheDisk(t *testing.T) {
 	r, _ := busyRig(t)
 	defer r.Close()
-	r.spilling = r.volumes[1]
+	r.save.draft = &draft{volume: r.volumes[1]}
 	if _, err := r.HandOver(); !errors.Is(err, ErrDiskBusy) {
 		t.Errorf("got %v", err)
 	}

@@ -148,7 +148,7 @@ func (e *Engine) unwanted(v *volume) (columns uint32) {
 // empty reports whether a drain has nothing left to move.
 func (e *Engine) empty() bool {
 	for _, v := range e.volumes {
-		if v.holder || len(v.columns) > 0 {
+		if v.needed() {
 			return false
 		}
 	}

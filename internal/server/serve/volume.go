@@ -9,6 +9,7 @@ import (
 	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/sparse"
 	"github.com/memx/memx/internal/protocol/wire"
+	"github.com/memx/memx/internal/server/table"
 )
 
 const maxVolumes = 4096
@@ -50,11 +51,11 @@ type volume struct {
 
 	logGroups uint32
 	owner     uint64
-	spill     spillState
+	save      volumeSaveState
 	health    healthState
 }
 
-func (e *Engine) open(c *connection, open message.Open) wire.Status {
+func (e *Engine) open(c *connection, open message.Open, extension message.OpenExtension) wire.Status {
 	if c.fenced {
 		return wire.StatusFenced
 	}
@@ -89,13 +90,22 @@ func (e *Engine) open(c *connection, open message.Open) wire.Status {
 	v.epoch, v.client, v.writerName = open.Epoch, open.Client, open.Writer
 	v.logGroups, v.owner = max(v.logGroups, open.LogGroups), max(v.owner, open.Owner)
 	v.unattended, v.detached = open.Caretaker, v.detached || open.Caretaker
+	v.save.keepsFile = extension.KeepSaved
 	e.renew(v)
 	return wire.StatusOK
 }
 
+// queues returns the writer's queues. Those of a restored volume have no connection yet.
+func (v *volume) queues() []table.Record {
+	if v.writer != nil {
+		return v.writer.queues
+	}
+	return v.save.queues
+}
+
 // isWriter reports whether an Open comes from the client that has the volume open.
 func (v *volume) isWriter(open *message.Open) bool {
-	return v.writer != nil && v.epoch == open.Epoch && v.client == open.Client && len(v.writer.queues) == int(open.Queues)
+	return v.epoch == open.Epoch && v.client == open.Client && len(v.queues()) == int(open.Queues)
 }
 
 // mayOpen grants each epoch to one client, unless another has won it elsewhere.

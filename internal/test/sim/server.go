@@ -46,7 +46,7 @@ func (s *server) start() {
 	s.engine = serve.New(serve.Config{
 		Network: s.host, Send: s.send, Keys: w.keys, Kernel: s.memory, Name: s.name, Zone: s.zone,
 		CapacityBytes: s.capacityBytes, QuotaBytes: s.quotaBytes, ClientTTL: s.clientTTL, Seed: w.newSeed(), Logger: w.logger(s.name),
-		SpillDir: &spillDir{server: s},
+		StateDir: &stateDir{server: s},
 	})
 	s.restore()
 	u := s.newUnit(wire.Filter{})
