@@ -11,11 +11,11 @@ type metricsFlag struct {
 }
 
 // notifyReady tells systemd, if that started this process, that it works now.
+// NOTIFY_SOCKET stays set, since a server has more to say when it stops.
 func notifyReady(in invocation) {
-	if _, err := daemon.SdNotify(true, daemon.SdNotifyReady); err != nil {
+	if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
 		in.logger.Warn("cannot tell the service manager that this is ready", "error", err)
 	}
 }
 
-// isService is to be asked before notifyReady.
 func isService() bool { return os.Getenv("NOTIFY_SOCKET") != "" }

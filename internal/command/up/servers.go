@@ -64,7 +64,7 @@ func (c *cluster) startServer(name string) error {
 	}
 	s := &serverProcess{name: name, ready: firstWrite{done: make(chan struct{})}, exited: make(chan struct{})}
 	s.cmd = exec.Command("/proc/self/exe", "server", "--config", os.DevNull, "--name", name, "--iface", lab.Interface, "--key", "/proc/self/fd/3",
-		"--capacity", strconv.FormatInt(c.layout.capacityBytes, 10), "--datapath", c.Datapath, "--drain-timeout", "0",
+		"--capacity", strconv.FormatInt(c.layout.capacityBytes, 10), "--datapath", c.Datapath, "--drain-timeout", "0", "--state-dir", "",
 		"--ethertype", fmt.Sprintf("%#04x", c.EtherType), "--log-level", c.serverLogLevel())
 	s.cmd.Args[0] = os.Args[0]
 	s.cmd.Dir = "/"
