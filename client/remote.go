@@ -55,7 +55,7 @@ func (v *remote) ReadAt(p []byte, offset int64) (int, error) {
 	if offset >= 0 && length == 0 && len(p) > 0 {
 		return 0, io.EOF
 	}
-	n, err := v.transfer(lane.KindRead, offset, length, p)
+	n, err := v.transfer(request{kind: lane.KindRead, offset: offset, length: length, data: p})
 	if err == nil && int(n) < len(p) {
 		err = io.EOF
 	}
@@ -63,45 +63,54 @@ func (v *remote) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func (v *remote) WriteAt(p []byte, offset int64) (int, error) {
-	n, err := v.transfer(lane.KindWrite, offset, int64(len(p)), p)
+	n, err := v.transfer(request{kind: lane.KindWrite, offset: offset, length: int64(len(p)), data: p})
 	return int(n), err
 }
 
 func (v *remote) Discard(offset, length int64) error {
-	_, err := v.transfer(lane.KindDiscard, offset, length, nil)
+	_, err := v.transfer(request{kind: lane.KindDiscard, offset: offset, length: length})
 	return err
 }
 
+// request is what a caller asks of the lanes.
+type request struct {
+	kind           lane.Kind
+	offset, length int64
+	data           []byte
+	reserve        bool
+}
+
 // transfer hands a range to the lanes, group by group.
-func (v *remote) transfer(kind lane.Kind, offset, length int64, data []byte) (done int64, err error) {
-	if size := v.Size(); offset < 0 || length < 0 || length > size-offset {
-		return 0, fmt.Errorf("%d bytes at offset %d are outside the volume's %d", length, offset, size)
+func (v *remote) transfer(r request) (done int64, err error) {
+	if size := v.Size(); r.offset < 0 || r.length < 0 || r.length > size-r.offset {
+		return 0, fmt.Errorf("%d bytes at offset %d are outside the volume's %d", r.length, r.offset, size)
 	}
-	if kind != lane.KindRead {
+	if r.kind != lane.KindRead {
 		v.changing.RLock()
 		defer v.changing.RUnlock()
 	}
 	volume := v.steward.Shared.Map
-	for groupBytes := volume.GroupBytes(); done < length; {
-		at := offset + done
-		group, piece := uint32(at/groupBytes), min(length-done, groupBytes-at%groupBytes)
+	for groupBytes := volume.GroupBytes(); done < r.length; {
+		piece := r
+		piece.offset = r.offset + done
+		piece.length = min(r.length-done, groupBytes-piece.offset%groupBytes)
+		group := uint32(piece.offset / groupBytes)
 		// Most of a large discard meets groups that do not exist. The last piece
 		// always goes to its lane, which checks that this is still the writer.
-		if kind != lane.KindDiscard || volume.Group(group) != nil || done+piece == length {
-			var part []byte
-			if data != nil {
-				part = data[done : done+piece]
+		if r.kind != lane.KindDiscard || volume.Group(group) != nil || done+piece.length == r.length {
+			if r.data != nil {
+				piece.data = r.data[done : done+piece.length]
 			}
-			if err := v.run(v.steward.LaneOf(group), kind, at, piece, part); err != nil {
+			if err := v.run(v.steward.LaneOf(group), piece); err != nil {
 				return done, err
 			}
 		}
-		done += piece
+		done += piece.length
 	}
 	return done, nil
 }
 
-func (v *remote) run(queue int, kind lane.Kind, offset, length int64, data []byte) error {
+func (v *remote) run(queue int, r request) error {
 	v.running.RLock()
 	defer v.running.RUnlock()
 	if v.released {
@@ -109,7 +118,7 @@ func (v *remote) run(queue int, kind lane.Kind, offset, length int64, data []byt
 	}
 	d := v.drivers[queue]
 	w := d.takeWaiter()
-	w.Kind, w.Offset, w.Length, w.Data = kind, offset, length, data
+	w.Kind, w.Offset, w.Length, w.Data, w.Reserve = r.kind, r.offset, r.length, r.data, r.reserve
 	d.run(w)
 	err := w.Err
 	w.Data = nil
@@ -117,9 +126,11 @@ func (v *remote) run(queue int, kind lane.Kind, offset, length int64, data []byt
 	return err
 }
 
-func (v *remote) Flush() error {
+func (v *remote) Flush() error { return v.flush(request{kind: lane.KindFlush}) }
+
+func (v *remote) flush(r request) error {
 	for queue := range v.drivers {
-		if err := v.run(queue, lane.KindFlush, 0, 0, nil); err != nil {
+		if err := v.run(queue, r); err != nil {
 			return err
 		}
 	}

@@ -25,7 +25,7 @@ func (s store) Check() error {
 	if s.isWriter() {
 		return nil
 	}
-	return s.run(0, lane.KindFlush, 0, 0, nil) // it waits for the lease
+	return s.run(0, request{kind: lane.KindFlush}) // it waits for the lease
 }
 
 func (v *remote) isWriter() bool {

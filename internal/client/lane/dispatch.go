@@ -153,7 +153,7 @@ func (l *Lane) carveMissing(r *Request, group uint32) outcome {
 	if r.Kind == KindRead {
 		clear(r.Data[r.carved:])
 	} else if r.Kind == KindWrite && !wire.IsZero(r.Data[r.carved:]) {
-		l.ask(Need{Kind: NeedPlace, Group: group})
+		l.ask(Need{Kind: NeedPlace, Group: group, Reserve: r.Reserve})
 		return blocked
 	}
 	return started

@@ -42,6 +42,9 @@ type Request struct {
 	Length int64
 	Data   []byte // KindRead, KindWrite: Length bytes
 	Job    *Job
+	// Reserve lets a write or a discard have what full servers keep back. On a
+	// flush it does so for the buffered rows.
+	Reserve bool
 
 	// Done is called by whoever runs the lane, and must not block.
 	Done func(*Request)

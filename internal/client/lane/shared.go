@@ -60,6 +60,8 @@ type Need struct {
 	Columns erasure.Set
 	// Circling says that moving the columns has not helped.
 	Circling bool
+	// Reserve lets NeedPlace use servers that are full, if the others do not suffice.
+	Reserve bool
 }
 
 // Supervisor is the control plane, as the lanes see it. Any lane may call it at any time.

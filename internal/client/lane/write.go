@@ -92,7 +92,7 @@ func (l *Lane) mergeKnown(o *op) bool {
 
 // swap writes the data cells, and makes the parities' deltas from what they replaced.
 func (l *Lane) swap(o *op) {
-	if !l.reach(o, wire.OpWrite, wire.FlagReturnOld) {
+	if !l.reach(o, wire.OpWrite, wire.FlagReturnOld|l.reserveFlag(o)) {
 		return
 	}
 	if o.written&^o.known != 0 {
@@ -179,9 +179,9 @@ func (l *Lane) encode(o *op) (wrong erasure.Set) {
 
 // put writes the targets.
 func (l *Lane) put(o *op) {
-	var flags wire.Flags
+	flags := l.reserveFlag(o)
 	if o.deltas {
-		flags = wire.FlagDelta
+		flags |= wire.FlagDelta
 	} else if o.task != taskWrite || l.shared.UseReserve.Load() {
 		flags = wire.FlagRepair
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/memx/memx/internal/client/erasure"
 	"github.com/memx/memx/internal/client/lane"
 	"github.com/memx/memx/internal/client/volmap"
+	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/wire"
 )
 
@@ -31,7 +32,7 @@ func (v *Volume) meet(need lane.Need) {
 	err := v.withGroup(need.Group, func() error {
 		switch need.Kind {
 		case lane.NeedPlace:
-			return v.place(need.Group)
+			return v.place(need.Group, need.Reserve)
 		case lane.NeedUnmap:
 			return v.unmap(need.Group)
 		case lane.NeedRevival:
@@ -63,8 +64,9 @@ func (v *Volume) install(group uint32, columns []volmap.Column) error {
 
 // place creates a group. With too few servers it starts degraded, as it would be had
 // they failed a moment later. With too few that have room, it goes to the overflow
-// file or is refused.
-func (v *Volume) place(group uint32) error {
+// file, or into their reserve if it may, or is refused.
+func (v *Volume) place(group uint32, mayUseReserve bool) error {
+	var terms message.Create
 	for v.Shared.Map.Group(group) == nil {
 		if v.overflow != nil && (v.networkIsSlow() || v.lacksTakers()) && v.placeSpilled(group) == nil {
 			return nil
@@ -72,15 +74,16 @@ func (v *Volume) place(group uint32) error {
 		if v.await(func() bool { return len(v.takers()) >= v.root.K || v.failure != nil }); v.failure != nil {
 			return v.failure
 		}
-		columns, placed, declined := v.createColumns(group, v.takers(), false)
+		columns, placed, declined := v.createColumnsOnTerms(group, v.takers(), terms)
 		if placed == len(columns) || placed >= v.root.K && !declined {
 			return v.install(group, columns)
 		}
 		if v.dropColumns(group, columns); declined && v.overflow != nil {
 			return v.placeSpilled(group)
-		} else if declined {
+		} else if declined && terms.Reserve == mayUseReserve {
 			return lane.ErrFull
 		}
+		terms.Reserve = terms.Reserve || declined
 	}
 	return nil
 }
@@ -93,6 +96,10 @@ func (v *Volume) lacksTakers() bool {
 // createColumns has the best candidates that will make a column each. Where one
 // declines the next takes its place, and the other columns stay where they are.
 func (v *Volume) createColumns(group uint32, candidates []*member, optional bool) (columns []volmap.Column, placed int, declined bool) {
+	return v.createColumnsOnTerms(group, candidates, message.Create{Optional: optional})
+}
+
+func (v *Volume) createColumnsOnTerms(group uint32, candidates []*member, terms message.Create) (columns []volmap.Column, placed int, declined bool) {
 	columns, chosen := slices.Repeat([]volmap.Column{volmap.Stale}, v.Shared.Map.Width()), make([]*member, v.Shared.Map.Width())
 	for {
 		var trying []int
@@ -105,7 +112,7 @@ func (v *Volume) createColumns(group uint32, candidates []*member, optional bool
 			return columns, placed, declined
 		}
 		together(&v.scheduler, trying, func(c int) {
-			err := v.createColumn(chosen[c], group, optional)
+			err := v.createColumn(chosen[c], group, terms)
 			if err == nil {
 				columns[c] = volmap.Column(chosen[c].index)
 				placed++

@@ -80,8 +80,9 @@ func (v *Volume) move(t transfer) error {
 }
 
 // createColumn has a member make an empty column.
-func (v *Volume) createColumn(m *member, group uint32, optional bool) error {
-	r := newRequest(wire.OpCreate, message.Create{Optional: optional, Reserve: !optional && v.Shared.UseReserve.Load()})
+func (v *Volume) createColumn(m *member, group uint32, terms message.Create) error {
+	terms.Reserve = terms.Reserve || !terms.Optional && v.Shared.UseReserve.Load()
+	r := newRequest(wire.OpCreate, terms)
 	r.Group = group
 	_, err := v.sendIfUp(m, r)
 	if noRoom(err) {
@@ -99,7 +100,7 @@ func (v *Volume) moveTo(t transfer, entry volmap.Group, target *member) error {
 	if err := v.commit(v.Shared.Map.Recorded()); err != nil {
 		return err
 	}
-	if err := v.createColumn(target, group, t.optional); err != nil {
+	if err := v.createColumn(target, group, message.Create{Optional: t.optional}); err != nil {
 		return err
 	}
 	spare := volmap.Column(target.index)
