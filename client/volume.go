@@ -62,6 +62,8 @@ type stack interface {
 	Abandon() error
 	Delete() error
 	status(ctx context.Context) (VolumeStatus, error)
+	room(ctx context.Context) (Room, error)
+	capacity(ctx context.Context) (int64, error)
 }
 
 var (
