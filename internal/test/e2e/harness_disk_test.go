@@ -159,18 +159,30 @@ func (d *disk) sizeBytes() (size int64) {
 	return size
 }
 
-// launchFio writes mixed sizes at random at depth 32 and verifies them, both on
-// the way and at the end. Later flags override.
-func (d *disk) launchFio(sizeBytes int64, flags ...string) (wait func() (stdout, stderr []byte, err error)) {
-	d.t.Helper()
-	testenv.NeedTools(d.t, "fio")
-	ctx, cancel := context.WithTimeout(d.t.Context(), fioTimeout)
-	cmd := exec.CommandContext(ctx, "fio", append([]string{
+// fioFlags has fio write mixed sizes at random at depth 32 and verify them, both
+// on the way and at the end. Later flags override.
+func (d *disk) fioFlags(sizeBytes int64, flags ...string) []string {
+	return append([]string{
 		"--name=verify", "--filename=" + d.path, "--allow_file_create=0", fmt.Sprint("--size=", sizeBytes), "--thread",
 		"--direct=1", "--ioengine=libaio", "--iodepth=32", "--rw=randwrite", "--randseed=1", "--end_fsync=1",
 		"--bssplit=512/10:1536/10:4k/35:12k/15:16k/10:64k/15:256k/5",
 		"--verify=crc32c", "--verify_fatal=1", "--verify_backlog=512", "--verify_state_save=0", "--output-format=json",
-	}, flags...)...)
+	}, flags...)
+}
+
+// generationFlags has fio write blocks that those of no other generation pass for. A checksum alone
+// accepts a stale block, so each sector gets a header with its offset, and a pattern that is compared.
+func generationFlags(generation int) []string {
+	pattern := randomBytes(0, 8*(generation+1))[8*generation:]
+	return []string{fmt.Sprint("--randseed=", generation), "--verify=meta", fmt.Sprintf("--verify_pattern=0x%x", pattern)}
+}
+
+// launchFio starts fio with fioFlags.
+func (d *disk) launchFio(sizeBytes int64, flags ...string) (wait func() (stdout, stderr []byte, err error)) {
+	d.t.Helper()
+	testenv.NeedTools(d.t, "fio")
+	ctx, cancel := context.WithTimeout(d.t.Context(), fioTimeout)
+	cmd := exec.CommandContext(ctx, "fio", d.fioFlags(sizeBytes, flags...)...)
 	var stdout, stderr bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	must(d.t, d.host.Start(cmd))

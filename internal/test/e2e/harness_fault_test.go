@@ -54,7 +54,7 @@ func (v *victim) expectWitness() {
 // machine. Each load has blocks of its own, so that an earlier one's do not verify.
 func (v *victim) loadFlags() []string {
 	v.loads++
-	return []string{fmt.Sprint("--randseed=", v.loads), "--thinktime=120ms", "--thinktime_blocks=256"}
+	return append(generationFlags(v.loads), "--thinktime=120ms", "--thinktime_blocks=256")
 }
 
 // underLoad causes a fault in the midst of fio's writes. The result waits for
@@ -63,11 +63,12 @@ func (v *victim) underLoad(fault func()) (verify func()) {
 	v.disk.t.Helper()
 	flags, before := v.loadFlags(), v.writeCounters().doneBytes
 	wait := v.startFio(loadBytes, flags...)
+	again := append(generationFlags(v.loads), "--verify_only", "--verify_backlog=0")
 	v.strike(before, fault)
 	return func() {
 		v.disk.t.Helper()
 		wait()
-		v.startFio(loadBytes, flags[0], "--verify_only", "--verify_backlog=0")()
+		v.startFio(loadBytes, again...)()
 		v.expectWitness()
 	}
 }
@@ -209,4 +210,29 @@ func (v *victim) sampleWitness() (right, failed int) {
 		right++
 	}
 	return right, failed
+}
+
+// expectNothingToRepair scrubs a volume that is attached on the host.
+func (h *host) expectNothingToRepair(volume string) {
+	h.t.Helper()
+	var checked, repaired, lost, degraded int
+	summary := h.run("volume", "scrub", volume).succeeds()
+	_, err := fmt.Sscanf(summary, volume+": %d pages checked, %d repaired, %d lost; %d of", &checked, &repaired, &lost, &degraded)
+	if err != nil || checked == 0 || repaired+lost+degraded != 0 {
+		h.t.Errorf("scrub said %q", summary)
+	}
+}
+
+// awaitVolumeState waits for the state of one volume among several.
+func (h *host) awaitVolumeState(name, want string) {
+	h.t.Helper()
+	eventually(h.t, func() error {
+		volumes := h.status().Volumes
+		for _, volume := range volumes {
+			if volume.Name == name && volume.State == want {
+				return nil
+			}
+		}
+		return fmt.Errorf("want %s to be %s, got %+v", name, want, volumes)
+	})
 }
