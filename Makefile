@@ -20,7 +20,7 @@ BENCH_PACKAGES := $(DEMO_PACKAGES) ethtool fio fuse3 libnbd-bin nbdkit qemu-syst
 # Debian leaves these out of PATH after a plain `su`.
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: go build dist test deps lint check-generated test-unit test-sim test-e2e test-swap test-rest test-idle test-long test-xen soak scale swap-soak mutants generate fuzz bench demo clean
+.PHONY: go build dist test deps lint check-generated test-unit test-sim test-e2e test-swap test-rest test-idle test-long test-busy test-xen soak scale swap-soak mutants generate fuzz bench demo clean
 
 # Debian 12's own Go is too old to build this module, or to fetch a newer Go.
 go:
@@ -85,7 +85,12 @@ scale:
 # The tests with the tag `long` would take `make test` past a quarter of an hour.
 test-long: deps
 	@scripts/install-packages.sh git man-db zsh
-	CI=true go test -count=1 -tags long -parallel 1 -timeout 30m -v ./internal/test/e2e -run TestLong
+	@scripts/old-release.sh >/dev/null
+	CI=true go test -count=1 -tags long -parallel 1 -timeout 60m -v ./internal/test/e2e -run TestLong
+
+# With E2E_BUSY the servers have no more priority than the loops. It runs what test-e2e does.
+test-busy: deps
+	E2E_BUSY=true scripts/beside-busy-loops.sh 60m go test -count=1 -parallel 3 -timeout 55m ./internal/test/e2e -skip TestSwapInASmallGuest
 
 test-xen: deps
 	@scripts/vm-kernels.sh xen

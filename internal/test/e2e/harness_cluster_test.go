@@ -20,6 +20,7 @@ type clusterConfig struct {
 	mtu      int    // default 1500
 	datapath string // default auto
 	capacity string // default 1G
+	program  string // what new hosts have installed; default the binary under test
 }
 
 // cluster is servers and a first client, each on a host of its own.
@@ -62,6 +63,8 @@ type host struct {
 	runDir   string
 	stateDir string
 	env      []string
+	// program is the memx that run starts. Processes that are running keep theirs.
+	program string
 }
 
 func (c *cluster) addHost() *host {
@@ -72,6 +75,7 @@ func (c *cluster) addHost() *host {
 		address:  netip.AddrFrom4([4]byte{10, 0, 0, byte(c.hosts)}),
 		runDir:   filepath.Join(c.dir, fmt.Sprint("run", c.hosts)),
 		stateDir: filepath.Join(c.dir, fmt.Sprint("state", c.hosts)),
+		program:  cmp.Or(c.program, binary),
 	}
 	h.env = []string{"MEMX_IFACE=" + lab.Interface, "MEMX_KEY=" + c.keyFile, "MEMX_RUN_DIR=" + h.runDir, "MEMX_STATE_DIR=" + h.stateDir}
 	var err error
@@ -94,7 +98,9 @@ func (h *host) clearLeftovers() {
 // run starts memx on the host and does not wait for it.
 func (h *host) run(args ...string) *process {
 	h.t.Helper()
-	return startProcess(h.t, h.Host, command(h.env, args...))
+	cmd := command(h.env, args...)
+	cmd.Path, cmd.Args[0] = h.program, h.program
+	return startProcess(h.t, h.Host, cmd)
 }
 
 type server struct {
@@ -114,7 +120,7 @@ func (c *cluster) addServer(flags ...string) *server {
 	return s
 }
 
-// restart kills the server if it runs, and starts an empty one on the same host.
+// restart kills the server if it runs, and starts it again on the same host.
 func (s *server) restart() {
 	s.host.t.Helper()
 	if s.process != nil {
@@ -122,8 +128,15 @@ func (s *server) restart() {
 	}
 	s.process = s.host.run(s.args...)
 	s.firstLine()
-	// A real server has processors of its own, and does not wait for the tests' load.
-	_ = unix.Setpriority(unix.PRIO_PGRP, s.cmd.Process.Pid, -10)
+	s.raisePriority()
+}
+
+// raisePriority stands in for the processors of its own that a real server has.
+// `make test-busy` is about servers that have none.
+func (s *server) raisePriority() {
+	if os.Getenv(busyVariable) == "" {
+		_ = unix.Setpriority(unix.PRIO_PGRP, s.cmd.Process.Pid, -10)
+	}
 }
 
 // report spells the JSON fields out, because they are a promise to users.

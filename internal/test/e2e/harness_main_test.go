@@ -20,6 +20,7 @@ import (
 
 const (
 	binaryVariable = "E2E_MEMX_BINARY"
+	busyVariable   = "E2E_BUSY"
 	moduleRoot     = "../../.."
 
 	// patience bounds waits that take a moment unless something is broken.

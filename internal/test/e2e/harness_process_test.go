@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -72,7 +73,9 @@ func startProcess(t testing.TB, host *lab.Host, cmd *exec.Cmd) *process {
 	return p
 }
 
-func (p *process) String() string { return "memx " + strings.Join(p.cmd.Args[1:], " ") }
+func (p *process) String() string {
+	return fmt.Sprintf("%s %.400s", filepath.Base(p.cmd.Args[0]), strings.Join(p.cmd.Args[1:], " "))
+}
 
 func (p *process) running() bool {
 	select {
