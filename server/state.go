@@ -176,16 +176,27 @@ func (s *Server) saveAtEnd(now func() time.Duration) error {
 	}
 	s.engine.NoteMissingFiles(s.state.missing())
 	s.engine.Stop(mode)
+	err := s.awaitStopped(now)
+	if mode == serve.SaveLogs {
+		if err != nil {
+			s.state.logger.Error("stopping with a write-back log that could not be saved", "error", err)
+		}
+		return nil
+	}
+	if err := s.state.dir.SaveRemovals(s.engine.Removals()); err != nil {
+		s.state.logger.Warn("cannot save which volumes were removed", "error", err)
+	}
+	if err != nil {
+		return fmt.Errorf("stopped with pages that could not be saved: %w", err)
+	}
+	return nil
+}
+
+func (s *Server) awaitStopped(now func() time.Duration) error {
 	for {
 		deadline := s.engine.Tick(now())
-		switch done, err := s.engine.Stopped(); {
-		case done && err == nil:
-			return nil
-		case done && mode == serve.SaveLogs:
-			s.state.logger.Error("stopping with a write-back log that could not be saved", "error", err)
-			return nil
-		case done:
-			return fmt.Errorf("stopped with pages that could not be saved: %w", err)
+		if done, err := s.engine.Stopped(); done {
+			return err
 		}
 		select {
 		case <-s.state.progress:

@@ -153,6 +153,9 @@ func (e *Engine) restoreBlock(v *volume, kind uint32, body []byte) error {
 		v.generation, v.closedEpoch = standing.Generation, standing.ClosedEpoch
 		v.established, v.detached, v.unattended = standing.Established, standing.Detached, standing.Unattended
 		return nil
+	case blockHealth:
+		v.health.reported = message.Extension[message.Health](body)
+		return nil
 	case blockMap:
 		if v.copy == nil {
 			v.copy = &sparse.Image{}
@@ -244,3 +247,6 @@ func (e *Engine) storePage(data []byte) (dedup.Slot, bool) {
 	}
 	return shared, true
 }
+
+// RestoreRemovals takes in what Removals returned. Old records are never wrong.
+func (e *Engine) RestoreRemovals(records []byte) { e.takeRemoved(records) }

@@ -40,6 +40,7 @@ const (
 	blockEnd
 	blockStanding
 	blockQueue
+	blockHealth
 )
 
 // savedVolume is the first block.
@@ -149,6 +150,7 @@ func (e *Engine) writeHead(w *blockWriter, d *draft) {
 	w.add(binary.LittleEndian.AppendUint32([]byte(savedMagic), savedVersion))
 	w.block(blockVolume, encode(d.summary.savedVolume))
 	w.block(blockStanding, encode(d.summary.savedStanding))
+	w.block(blockHealth, message.Append(nil, v.health.reported))
 	for from := uint64(0); v.copy != nil && from < sparse.MaxBytes; {
 		var extents []byte
 		extents, from = v.copy.AppendChunks(nil, from, maxBlockBytes)

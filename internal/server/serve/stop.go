@@ -3,6 +3,7 @@ package serve
 import (
 	"cmp"
 
+	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/wire"
 )
 
@@ -138,4 +139,12 @@ func (e *Engine) NoteMissingFiles(ids []uint64) {
 			file.current, file.durable = false, false
 		}
 	}
+}
+
+// Removals returns the records of removed volumes, for a server that was away to ask about after this one's restart.
+func (e *Engine) Removals() (records []byte) {
+	for _, record := range e.removedVolumes() {
+		records = message.Append(records, record)
+	}
+	return records
 }

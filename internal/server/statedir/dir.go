@@ -49,6 +49,19 @@ func (c *Config) paths() []string {
 	return paths
 }
 
+// HasFiles reports whether anything is saved under the name.
+func (c *Config) HasFiles() bool {
+	for _, path := range c.paths() {
+		entries, _ := os.ReadDir(path) // Open tells of a directory that cannot be read
+		for _, each := range entries {
+			if _, suffix := parseName(each.Name()); suffix == volumeSuffix || suffix == logSuffix {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // Dir is a serve.StateDir.
 type Dir struct {
 	config  Config
@@ -56,9 +69,9 @@ type Dir struct {
 	results chan error
 	working sync.WaitGroup
 	freeing sync.WaitGroup
-	draft   *draft // the worker's
 
 	mu          sync.Mutex // held during an operation
+	draft       *draft
 	directories []directory
 	files       map[uint64][]entry
 }
@@ -195,6 +208,7 @@ func (d *Dir) Missing() (ids []uint64) {
 func (d *Dir) Close() (err error) {
 	close(d.ops)
 	d.working.Wait()
+	d.discard()
 	d.freeing.Wait()
 	for _, dir := range d.directories {
 		err = errors.Join(err, dir.Close())

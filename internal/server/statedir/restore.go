@@ -46,6 +46,9 @@ func (d *Dir) Restore(engine *serve.Engine) error {
 			d.config.Logger.Error("a saved file is not served", "file", newest.path(), "error", err)
 		}
 	}
+	if err := d.restoreRemovals(engine); err != nil {
+		d.config.Logger.Warn("cannot read which volumes were removed", "error", err)
+	}
 	if err := d.checkRoom(false, 1); err != nil {
 		d.config.Logger.Warn("this server cannot save, so it will not stop unless its pages can move: give a --state-dir that it can write", "error", err)
 	}

@@ -41,7 +41,6 @@ func (d *Dir) work() {
 		d.results <- d.carryOut(op)
 		d.config.Wake()
 	}
-	d.discard()
 }
 
 func (d *Dir) carryOut(op serve.FileOp) error {
@@ -67,7 +66,11 @@ func (d *Dir) carryOut(op serve.FileOp) error {
 func (d *Dir) append(op serve.FileOp) error {
 	if op.Offset == 0 {
 		d.discard()
-		if err := d.begin(op.ID, op.IsLog); err != nil {
+		suffix := volumeSuffix
+		if op.IsLog {
+			suffix = logSuffix
+		}
+		if err := d.begin(op.ID, fileName(op.ID, suffix), op.IsLog); err != nil {
 			d.discard()
 			return err
 		}
@@ -78,15 +81,12 @@ func (d *Dir) append(op serve.FileOp) error {
 	return d.draft.encrypter.write(op.Data)
 }
 
-func (d *Dir) begin(id uint64, isLog bool) error {
+func (d *Dir) begin(id uint64, finalName string, isLog bool) error {
 	dir, err := d.target(isLog)
 	if err != nil {
 		return err
 	}
-	next := &draft{entry: entry{dir, fileName(id, draftSuffix)}, finalName: fileName(id, volumeSuffix)}
-	if isLog {
-		next.finalName = fileName(id, logSuffix)
-	}
+	next := &draft{entry: entry{dir, fileName(id, draftSuffix)}, finalName: finalName}
 	_ = next.entry.unlink() // there is seldom one, and the open tells if it stays
 	if next.file, err = next.entry.open(unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL); err != nil {
 		return err
@@ -110,25 +110,35 @@ func (f *draft) closeWriter() error {
 	return writer.Close()
 }
 
-func (d *Dir) commit(id uint64) error {
+// finish gives the draft its final name. The directory has yet to be synced.
+func (d *Dir) finish() (final entry, err error) {
 	f := d.draft
 	if f == nil {
-		return errNoDraft
+		return entry{}, errNoDraft
 	}
-	final := entry{f.entry.dir, f.finalName}
+	final = entry{f.entry.dir, f.finalName}
 	for _, step := range []func() error{f.encrypter.finish, f.closeWriter, f.file.Sync} {
 		if err := step(); err != nil {
-			return err
+			return entry{}, err
 		}
 	}
 	if err := f.entry.rename(final); err != nil {
-		return err
+		return entry{}, err
 	}
 	d.draft = nil
+	_ = f.file.Close() // the sync has reported any failure
+	return final, nil
+}
+
+func (d *Dir) commit(id uint64) error {
+	final, err := d.finish()
+	if err != nil {
+		return err
+	}
 	if !slices.Contains(d.files[id], final) {
 		d.files[id] = append(d.files[id], final)
 	}
-	if err := errors.Join(f.file.Close(), final.dir.Sync()); err != nil {
+	if err := final.dir.Sync(); err != nil {
 		return err
 	}
 	// An earlier file that stays in another directory is still right, and is older.
