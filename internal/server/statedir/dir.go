@@ -49,8 +49,8 @@ func (c *Config) paths() []string {
 	return paths
 }
 
-// HasFiles reports whether anything is saved under the name.
-func (c *Config) HasFiles() bool {
+// hasFiles reports whether anything is saved under the name.
+func (c *Config) hasFiles() bool {
 	for _, path := range c.paths() {
 		entries, _ := os.ReadDir(path) // Open tells of a directory that cannot be read
 		for _, each := range entries {
