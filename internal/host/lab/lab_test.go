@@ -175,3 +175,23 @@ func TestNothingRunsAfterClose(t *testing.T) {
 		t.Error("Do ran outside the host")
 	}
 }
+
+func TestTrafficCountsEachDirection(t *testing.T) {
+	_, a, b := newPair(t, Config{})
+	const datagrams, payloadBytes = 50, 1000
+	for range datagrams {
+		_, err := a.socket.WriteTo(make([]byte, payloadBytes), b.socket.LocalAddr())
+		must(t, err)
+		must(t, b.socket.SetReadDeadline(time.Now().Add(30*time.Second)))
+		_, err = b.socket.Read(make([]byte, payloadBytes))
+		must(t, err)
+	}
+	from, err := a.Traffic()
+	must(t, err)
+	to, err := b.Traffic()
+	must(t, err)
+	const total = datagrams * payloadBytes
+	if from.SentBytes < total || to.ReceivedBytes < total || from.ReceivedBytes > total/2 || to.SentBytes > total/2 {
+		t.Errorf("after %d bytes one way, the sender has %+v and the receiver %+v", total, from, to)
+	}
+}
