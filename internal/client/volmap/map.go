@@ -6,6 +6,7 @@ package volmap
 import (
 	"encoding/binary"
 	"iter"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -18,8 +19,8 @@ import (
 // that does not exist are 0.
 type Column uint16
 
-// Stale is set in a column that has missed a write. It is never read again.
-// Alone, it is a column that no server was found for.
+// Stale is set in a column that has missed a write. It is not read, unless it is
+// only lagging. Alone, it is a column that no server was found for.
 const Stale Column = 1 << 15
 
 // Spilled is every column of a group that is in the overflow file.
@@ -39,6 +40,26 @@ func (g Group) Column(c int) Column { return Column(g[c].Load()) }
 
 // Spilled reports whether a group exists, and is in the overflow file.
 func (g Group) Spilled() bool { return g != nil && g.Column(0) == Spilled }
+
+// Stale returns the columns that have missed a write.
+func (g Group) Stale() (stale erasure.Set) {
+	for c := range g {
+		if g.Column(c).IsStale() {
+			stale |= erasure.Only(c)
+		}
+	}
+	return stale
+}
+
+// differences returns the columns that are not as given.
+func (g Group) differences(columns []Column) (different erasure.Set) {
+	for c := range g {
+		if g.Column(c) != columns[c] {
+			different |= erasure.Only(c)
+		}
+	}
+	return different
+}
 
 // Columns returns a copy of all columns.
 func (g Group) Columns() []Column {
@@ -65,11 +86,14 @@ type Map struct {
 	mu       sync.Mutex
 	pending  [][]byte
 	recorded atomic.Uint64
+
+	lagging         map[uint32]*lagging
+	essentialGroups int // those whose lagging columns are essential
 }
 
 // New returns the map of an empty volume. It records nothing.
 func New(root Root) *Map {
-	m := &Map{Code: erasure.New(root.K, root.M)}
+	m := &Map{Code: erasure.New(root.K, root.M), lagging: map[uint32]*lagging{}}
 	m.chunks.Store(&directory{})
 	m.Grow(root.SizeBytes)
 	return m
@@ -79,12 +103,14 @@ func New(root Root) *Map {
 type Contents struct {
 	Root    Root
 	Members []Member
-	Map     *Map
+	// Generations has one for each member: the least that its server must have.
+	Generations []uint64
+	Map         *Map
 }
 
 // Decode reads an image.
 func Decode(image *sparse.Image) (Contents, error) {
-	root, err := decodeRoot(image)
+	root, features, err := decodeRoot(image)
 	if err != nil {
 		return Contents{}, err
 	}
@@ -96,11 +122,21 @@ func Decode(image *sparse.Image) (Contents, error) {
 	}
 	entryBytes := uint64(2 * contents.Map.Width())
 	for start, end := range image.Ranges() {
+		if start >= sparse.AnnexOffset {
+			break
+		}
 		for group := (max(start, groupsOffset) - groupsOffset) / entryBytes; groupsOffset+group*entryBytes < end; group++ {
 			if !contents.decodeGroup(image, group) {
 				return Contents{}, ErrDamaged
 			}
 		}
+	}
+	contents.Generations = decodeGenerations(image, len(contents.Members))
+	if features&featureMissedRows != 0 && slices.Max(contents.Generations) == 0 {
+		return Contents{}, ErrNoAnnex
+	}
+	if err := contents.Map.decodeMissed(image); err != nil {
+		return Contents{}, err
 	}
 	return contents, nil
 }
@@ -183,34 +219,47 @@ func (m *Map) Groups(from uint32) iter.Seq2[uint32, Group] {
 
 // Install changes a group in memory, once the change has been recorded and
 // committed. Columns of 0 delete it. It must not run at the same time as itself.
-func (m *Map) Install(group uint32, columns []Column) {
+func (m *Map) Install(group uint32, columns []Column) { m.InstallUncreated(group, columns, 0) }
+
+// InstallUncreated is Install for a new group, some of whose stale columns are on servers
+// that have yet to create them. Those lag from the start, with no row missed.
+func (m *Map) InstallUncreated(group uint32, columns []Column, uncreated erasure.Set) {
 	if m.entry(group) == nil {
 		chunk := make([]atomic.Uint32, chunkGroups*m.Width())
 		(*m.chunks.Load())[group/chunkGroups].Store(&chunk)
 	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	entry := m.entry(group)
+	replaced := entry.differences(columns)
 	for c := len(columns) - 1; c >= 0; c-- { // the first makes a new group visible
 		entry[c].Store(uint32(columns[c]))
 	}
-}
-
-// MarkStale takes columns out of use at once, and records that. It returns the record's number.
-func (m *Map) MarkStale(group uint32, columns erasure.Set) uint64 {
-	entry := m.entry(group)
-	for c := range columns.All() {
-		entry[c].Or(uint32(Stale))
+	m.queueNoRows(group, replaced)
+	m.stopLagging(group, replaced)
+	for c := range uncreated.All() {
+		m.makeLagging(group, c).uncreated |= erasure.Only(c)
 	}
-	return m.RecordGroup(group, entry.Columns())
 }
 
 // RecordGroup queues a group's columns for the holders. It returns the record's number.
 func (m *Map) RecordGroup(group uint32, columns []Column) uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.queueGroup(group, columns)
+}
+
+func (m *Map) queueGroup(group uint32, columns []Column) uint64 {
 	entry, _ := binary.Append(nil, binary.LittleEndian, columns)
-	return m.record(groupsOffset+uint64(group)*uint64(len(entry)), entry)
+	return m.queue(groupsOffset+uint64(group)*uint64(len(entry)), entry)
 }
 
 // RecordRoot queues the root for the holders. It returns the record's number.
-func (m *Map) RecordRoot(root Root) uint64 { return m.record(0, root.encode()) }
+func (m *Map) RecordRoot(root Root) uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.queue(0, root.encode(m.features()))
+}
 
 // RecordMember queues an entry of the table of members. It returns the record's number.
 func (m *Map) RecordMember(index uint16, member Member) uint64 {
@@ -220,6 +269,11 @@ func (m *Map) RecordMember(index uint16, member Member) uint64 {
 func (m *Map) record(offset uint64, data []byte) uint64 {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	return m.queue(offset, data)
+}
+
+// queue is record for a caller that has the lock.
+func (m *Map) queue(offset uint64, data []byte) uint64 {
 	m.pending = append(m.pending, sparse.AppendExtent(nil, offset, data))
 	return m.recorded.Add(1)
 }

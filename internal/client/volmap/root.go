@@ -27,6 +27,11 @@ const (
 	memberBytes   = 16
 	membersOffset = RootBytes
 	groupsOffset  = 32 << 10
+
+	featuresOffset = 4
+	// featureMissedRows says that some group has more than M stale columns, and can be
+	// read only by the rows that the annex lists for them.
+	featureMissedRows = 1 << 0
 )
 
 // ErrDamaged means that a map's image contradicts itself.
@@ -82,8 +87,8 @@ type wireRoot struct {
 // DeviceBytes returns the size that the user sees.
 func (r Root) DeviceBytes() int64 { return cmp.Or(r.Label.DeviceBytes, r.SizeBytes) }
 
-func (r Root) encode() []byte {
-	encoded := wireRoot{Format: FormatVersion, K: uint8(r.K), M: uint8(r.M), SizeBytes: r.SizeBytes, Lineage: r.Lineage, Overflow: r.Overflow, Label: r.Label}
+func (r Root) encode(features uint32) []byte {
+	encoded := wireRoot{Format: FormatVersion, Features: features, K: uint8(r.K), M: uint8(r.M), SizeBytes: r.SizeBytes, Lineage: r.Lineage, Overflow: r.Overflow, Label: r.Label}
 	for i, set := range r.Holders {
 		copy(encoded.Holders[i][:], set)
 	}
@@ -91,33 +96,33 @@ func (r Root) encode() []byte {
 	return b
 }
 
-func decodeRoot(image *sparse.Image) (Root, error) {
+func decodeRoot(image *sparse.Image) (root Root, features uint32, err error) {
 	var b [RootBytes]byte
 	var encoded wireRoot
 	image.Read(b[:], 0)
 	_, _ = binary.Decode(b[:], binary.LittleEndian, &encoded) // b is long enough
-	if encoded.Format > FormatVersion || encoded.Features != 0 {
-		return Root{}, fmt.Errorf("the volume has format %d with features %#x, from a newer memx: upgrade this host", encoded.Format, encoded.Features)
+	if encoded.Format > FormatVersion || encoded.Features&^featureMissedRows != 0 {
+		return Root{}, 0, fmt.Errorf("the volume has format %d with features %#x, from a newer memx: upgrade this host", encoded.Format, encoded.Features)
 	}
-	root := Root{K: int(encoded.K), M: int(encoded.M), SizeBytes: encoded.SizeBytes, Lineage: encoded.Lineage, Overflow: encoded.Overflow, Label: encoded.Label}
+	root = Root{K: int(encoded.K), M: int(encoded.M), SizeBytes: encoded.SizeBytes, Lineage: encoded.Lineage, Overflow: encoded.Overflow, Label: encoded.Label}
 	for _, set := range encoded.Holders {
 		members := slices.DeleteFunc(set[:], func(member uint16) bool { return member == 0 })
 		if len(members) > 0 {
 			if slices.Max(members) >= MaxMembers {
-				return Root{}, ErrDamaged
+				return Root{}, 0, ErrDamaged
 			}
 			root.Holders = append(root.Holders, members)
 		}
 	}
 	if encoded.Format == 0 || root.K == 0 || root.K+root.M > erasure.MaxWidth || len(root.Holders) == 0 ||
 		root.SizeBytes <= 0 || root.SizeBytes > MaxSizeBytes || root.SizeBytes%wire.PageBytes != 0 || !root.Label.valid(root.SizeBytes) {
-		return Root{}, ErrDamaged
+		return Root{}, 0, ErrDamaged
 	}
-	return root, nil
+	return root, encoded.Features, nil
 }
 
-// Member is one server's tenancy of the volume. A server that has restarted, or
-// has dropped the volume, is a new member. The zero Member is a free entry.
+// Member is one server's tenancy of the volume. A server that has lost its part of
+// the volume is a new member. The zero Member is a free entry.
 type Member struct {
 	Tenancy uint64
 	MAC     wire.MAC

@@ -15,6 +15,9 @@ func (s *RowSet) Add(row uint16) { s[row/64] |= 1 << (row % 64) }
 // Remove takes a row out of the set.
 func (s *RowSet) Remove(row uint16) { s[row/64] &^= 1 << (row % 64) }
 
+// Has reports whether a row is in the set.
+func (s *RowSet) Has(row uint16) bool { return s[row/64]&(1<<(row%64)) != 0 }
+
 // AllRows returns the set of every row.
 func AllRows() (s RowSet) {
 	for i := range s {
