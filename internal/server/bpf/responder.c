@@ -37,7 +37,7 @@ INLINE bool same_address(const struct address *a, const struct address *b)
 
 INLINE bool for_kernel(const struct header *h)
 {
-	return !(h->flags & (FLAG_REPLY | FLAG_USER)) && h->connection && (h->op == OP_READ || h->op == OP_WRITE);
+	return !(h->flags & (FLAG_REPLY | FLAG_USER)) && h->connection && (h->op == OP_READ || h->op == OP_WRITE || h->op == OP_PROBE);
 }
 
 // parses is the check of rmap.Message.Parse, for a header at start.
@@ -64,6 +64,19 @@ INLINE enum verdict sort_runt(const struct frame *f, const struct settings *sett
 	return malformed();
 }
 
+// answer_probe shows a volume's writer that this host is alive, however long its
+// process waits for a CPU.
+GLOBAL int answer_probe(const struct shared *shared, struct exchange *x)
+{
+	if (!shared || !x || !x->sender.volume)
+		return PASS;
+	struct message *reply = start_reply(shared, x, &x->requests[0].header);
+	if (!reply)
+		return PASS;
+	finish_reply(x, &reply->header);
+	return REPLY;
+}
+
 // answer handles a frame's messages, of which the first parses. If anything is
 // wrong with a frame of two but the first one's tag, user space gets it: it
 // answers the good message and counts the bad one.
@@ -76,13 +89,15 @@ GLOBAL int answer(struct shared *shared, struct exchange *x, int has_second, u64
 		COUNT(unauthenticated, 1);
 		return DROP;
 	}
-	if (!well_formed(&first->header, max_frame_bytes))
-		return has_second ? PASS : malformed();
 	x->reply_bytes = x->reads = 0;
 	x->reply_ethernet.destination = x->request_ethernet.source;
 	x->reply_ethernet.source = x->request_ethernet.destination;
 	x->reply_ethernet.type = x->request_ethernet.type;
-	if (has_second && !well_formed(&second->header, max_frame_bytes))
+	if (first->header.op == OP_PROBE)
+		return has_second ? PASS : answer_probe(shared, x);
+	if (!well_formed(&first->header, max_frame_bytes))
+		return has_second ? PASS : malformed();
+	if (has_second && (second->header.op == OP_PROBE || !well_formed(&second->header, max_frame_bytes)))
 		return PASS;
 	if (!transfer(shared, x, first))
 		return PASS;
@@ -130,7 +145,11 @@ INLINE enum verdict put_reply(const struct frame *f, const struct settings *sett
 	u64 bytes = ETHERNET_BYTES + x->reply_bytes;
 	if (bytes > settings->max_reply_bytes)
 		return PASS;
-	if (f->in_fragments && settings->keep_fragments && bytes < f->bytes) {
+	// A probe's reply is as long as the probe, so that it tests the way back too.
+	bool is_probe = x->requests[0].header.op == OP_PROBE;
+	if (is_probe && f->bytes > settings->max_reply_bytes)
+		return PASS;
+	if ((is_probe || (f->in_fragments && settings->keep_fragments)) && bytes < f->bytes) {
 		bytes = f->bytes;
 		pad_reply(x, bytes);
 	}

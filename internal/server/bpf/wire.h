@@ -21,7 +21,7 @@ enum {
 
 #define ALL_UNITS 0xffffffffu
 
-enum { OP_READ = 3, OP_WRITE = 4 };
+enum { OP_READ = 3, OP_WRITE = 4, OP_PROBE = 7 };
 
 enum {
 	FLAG_REPLY = 1 << 0,
