@@ -63,6 +63,15 @@ func (c *Call) Peer() *Peer { return c.peer }
 
 func (c *Call) carriesPage() bool { return c.Op == OpRead || c.Op == OpWrite }
 
+// retryFlags has the retransmissions of a page take both of the server's paths in turn: its
+// kernel's replies may be lost, or its process may get no time to run.
+func (c *Call) retryFlags() Flags {
+	if c.Op == OpProbe || c.carriesPage() && c.tries%2 == 0 {
+		return FlagRetry
+	}
+	return FlagRetry | FlagUser
+}
+
 func (c *Call) returnsPage() bool {
 	return c.Op == OpRead || c.Op == OpWrite && c.Flags&FlagReturnOld != 0
 }

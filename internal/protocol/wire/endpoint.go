@@ -139,9 +139,12 @@ func (e *Endpoint) Expire(now time.Duration) {
 				e.window.shrink(now, c)
 			}
 		}
-		c.tries = min(c.tries+1, 100)
+		c.tries++
+		if c.tries > 100 {
+			c.tries -= 2 // it must not wrap, and retryFlags goes by its parity
+		}
 		e.Counters.Retransmissions++
-		e.transmit(now, c, FlagRetry|FlagUser)
+		e.transmit(now, c, c.retryFlags(), true)
 		e.late = append(e.late, c)
 	}
 	for _, c := range e.late {
@@ -187,7 +190,7 @@ func (e *Endpoint) launch(now time.Duration, c *Call) {
 	c.state, c.sentAt = callSent, now
 	c.peer.inFlight++
 	e.fresh++
-	e.transmit(now, c, 0)
+	e.transmit(now, c, 0, false)
 }
 
 // Receive takes a frame from the link, and completes the calls that it answers.

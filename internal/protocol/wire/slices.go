@@ -5,11 +5,10 @@ import (
 	"time"
 )
 
-// transmit sends what is missing of a call and sets its deadline. After a
-// timeout, flags asks for the user path.
-func (e *Endpoint) transmit(now time.Duration, c *Call, flags Flags) {
-	p, timedOut := c.peer, flags&FlagUser != 0
-	if now < p.userUntil {
+// transmit sends what is missing of a call and sets its deadline.
+func (e *Endpoint) transmit(now time.Duration, c *Call, flags Flags, timedOut bool) {
+	p := c.peer
+	if now < p.userUntil && !timedOut && c.Op != OpProbe {
 		flags |= FlagUser
 	}
 	h := Header{
@@ -92,7 +91,7 @@ func (e *Endpoint) takeSlice(now time.Duration, c *Call, m *Message) bool {
 			c.missing = rest
 			e.Counters.Retransmissions++
 			c.peer.window.shrink(now, c)
-			e.transmit(now, c, FlagRetry)
+			e.transmit(now, c, FlagRetry, false)
 		}
 		return false
 	}
