@@ -90,7 +90,8 @@ func (l *Lane) fetchStride(s *stream) bool {
 	index := uint32(s.offset / groupBytes)
 	group := l.shared.Map.Group(index)
 	if start := int64(index) * groupBytes; r.Offset < start || r.Offset+r.Length > start+groupBytes ||
-		group == nil || l.gate(index) != nil || len(l.suspects) > 0 || l.health(group).usable&l.code.Data != l.code.Data {
+		group == nil || l.gate(index) != nil || len(l.suspects) > 0 || group.Stale()&l.code.Data != 0 ||
+		l.health(group, message.Position{Group: index}).usable&l.code.Data != l.code.Data {
 		return false
 	}
 	for r.carved < r.Length {

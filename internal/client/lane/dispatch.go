@@ -128,12 +128,12 @@ func (l *Lane) carve(r *Request) outcome {
 		l.ask(Need{Kind: NeedUnmap, Group: index})
 		return blocked
 	}
-	h := l.health(group)
 	for r.carved < r.Length && r.Err == nil {
 		if r.ops >= 2 && (len(l.ops)-len(l.free)-l.ahead.unclaimed)*l.code.K >= bulkPages {
 			return starved
 		}
 		s := l.nextSpan(r, group)
+		h := l.healthOf(&s)
 		var result outcome
 		if r.Kind == KindRead {
 			result = l.startRead(r, &s, h)
@@ -168,7 +168,7 @@ func (l *Lane) startRead(r *Request, s *span, h health) outcome {
 	entry := l.buffer.find(s.at)
 	wanted := s.pages() &^ entry.held()
 	if wanted != 0 && !l.claimAhead(r, s, wanted) {
-		if wanted&^h.usable != 0 && !l.available(h) && !l.ruined(h) {
+		if wanted&^(h.usable|h.kept) != 0 && !l.readable(h) && l.stalled(h) {
 			return blocked
 		}
 		if len(l.free) <= minFreeOps {

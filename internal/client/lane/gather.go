@@ -14,7 +14,7 @@ const maxRepairs = 3
 // read serves a user's read.
 func (l *Lane) read(o *op) {
 	if extra := o.ahead &^ o.wanted &^ o.known; o.request != nil && extra != 0 &&
-		extra&(o.late|o.bad|^l.health(o.group).usable) != 0 { // a read must not wait for cells that it does not want
+		extra&(o.late|o.bad|^l.healthOf(&o.span).usable) != 0 { // a read must not wait for cells that it does not want
 		l.cancel(o, extra)
 		o.ahead = 0
 		l.ahead.ops--
@@ -62,8 +62,12 @@ func (l *Lane) deliver(o *op) (err error) {
 // of them is now known or lost. A data cell comes from its server or, if that is
 // late, out of reach or wrong, from the rest of the row: whichever is first.
 func (l *Lane) gather(o *op, wanted erasure.Set) bool {
-	h := l.health(o.group)
+	h := l.healthOf(&o.span)
 	l.cancel(o, o.open()&^h.usable)
+	for c := range (h.kept &^ o.known).All() {
+		o.old[c] = *l.kept.find(o.at, c)
+		o.known |= erasure.Only(c)
+	}
 	sources := h.usable &^ o.bad &^ o.known
 	missing := wanted &^ o.known &^ o.lost
 	fetch := missing & sources
@@ -79,7 +83,7 @@ func (l *Lane) gather(o *op, wanted erasure.Set) bool {
 		}
 	}
 	if fetch == 0 && missing&l.code.Data != 0 {
-		if l.worthWaiting(h, missing) {
+		if l.worthWaiting(o, h, missing) {
 			l.wait(o)
 			return false
 		}
@@ -111,17 +115,19 @@ func (l *Lane) helpers(o *op, sources, missing erasure.Set) erasure.Set {
 }
 
 // worthWaiting reports whether a server's return could still yield the missing cells.
-func (l *Lane) worthWaiting(h health, missing erasure.Set) bool {
+func (l *Lane) worthWaiting(o *op, h health, missing erasure.Set) bool {
 	if l.ruined(h) {
 		return missing&l.code.Data&^(h.away|h.dead) == 0
 	}
-	return h.away != 0 || !l.available(h)
+	// With enough cells in reach, one of them is wrong. In a torn row that is to be expected,
+	// and a dead server must not hold its other pages up.
+	return h.away != 0 || h.dead != 0 && !l.readable(h) || h.dead&^h.hopeless != 0 && !o.suspect
 }
 
 // wait leaves an op until something changes. Background work that has written
 // nothing gives up instead, and so frees its row and its group.
 func (l *Lane) wait(o *op) {
-	if (o.task == taskVerify || o.task == taskCopy) && !o.mustGoOn() {
+	if o.task != taskRead && o.task != taskWrite && !o.mustGoOn() {
 		l.finish(o, ErrUnavailable)
 	}
 }

@@ -58,7 +58,10 @@ func (l *Lane) ask(need Need) {
 
 func (l *Lane) admitJob(r *Request) {
 	job := r.Job
-	if r.Kind == KindCopy || r.Kind == KindVerify {
+	if r.Kind == KindCatchUp {
+		l.planCatchUp(job)
+	}
+	if r.Kind == KindCopy || r.Kind == KindVerify || r.Kind == KindCatchUp {
 		l.jobs.push(r)
 		l.changed = true
 		return
@@ -79,6 +82,7 @@ func (l *Lane) admitJob(r *Request) {
 		g.watching, job.Rows, g.written = true, g.written, message.RowSet{}
 	case KindRelease:
 		*g = gate{asked: g.asked}
+		l.dropKept(job.Group)
 		if job.Unmapped {
 			l.forget(job.Group)
 		}
@@ -229,10 +233,6 @@ func (l *Lane) dispatchJobs() {
 func (l *Lane) carveJob(r *Request, limit int) bool {
 	job := r.Job
 	group := l.shared.Map.Group(job.Group)
-	if h := l.health(group); group != nil && !l.available(h) && !l.ruined(h) {
-		r.Err = ErrUnavailable
-		return true
-	}
 	for row, ok := job.Rows.First(); ok && group != nil; row, ok = job.Rows.First() {
 		if r.Kind == KindCopy && r.Err != nil {
 			break
@@ -242,13 +242,25 @@ func (l *Lane) carveJob(r *Request, limit int) bool {
 			return false
 		}
 		job.Rows.Remove(row)
-		task := taskVerify
-		if r.Kind == KindCopy {
-			task = taskCopy
+		s := span{at: message.Position{Group: job.Group, Row: row}, group: group}
+		if l.stalled(l.healthOf(&s)) {
+			r.Err = ErrUnavailable
+			continue
 		}
-		o := l.newOp(task, &span{at: message.Position{Group: job.Group, Row: row}, group: group}, r)
+		o := l.newOp(taskOf(r.Kind), &s, r)
 		o.column, o.target = job.Column, job.Target
 		l.lock(o)
 	}
 	return true
+}
+
+func taskOf(kind Kind) task {
+	switch kind {
+	case KindCopy:
+		return taskCopy
+	case KindCatchUp:
+		return taskCatchUp
+	default:
+		return taskVerify
+	}
 }

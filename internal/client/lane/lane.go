@@ -28,6 +28,8 @@ type Config struct {
 	Queue  uint8
 	// BufferBytes is the size of the write buffer; 0 is none.
 	BufferBytes int64
+	// KeepBytes is the memory for cells that servers have missed.
+	KeepBytes int64
 	// Ops is the number of rows that may be under way, at least 4. 0 picks it by the code.
 	Ops int
 	// ReadAheadBytes is how far a run of reads is followed in advance; 0 is not at all.
@@ -83,6 +85,7 @@ type Lane struct {
 	gates    map[uint32]*gate
 	suspects map[message.Position]suspicion
 	buffer   buffer
+	kept     keptCells
 	ahead    readAhead
 }
 
@@ -97,6 +100,9 @@ func New(config Config) *Lane {
 	l.endpoint.Schedule = config.Schedule
 	l.makeOps()
 	l.buffer.init(int(config.BufferBytes/wire.PageBytes), l.code.K)
+	if l.code.M > 0 {
+		l.kept.init(int(config.KeepBytes/wire.PageBytes), &l.shared.KeptCells)
+	}
 	l.notified.Store(true)
 	return l
 }
@@ -208,7 +214,7 @@ func (l *Lane) reconsider() {
 		if o.phase == phaseFree {
 			continue
 		}
-		if h := l.health(o.group); !l.available(h) && !l.ruined(h) {
+		if l.stalled(l.healthOf(&o.span)) {
 			if o.task != taskRead {
 				l.stuck++
 			}

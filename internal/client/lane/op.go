@@ -21,10 +21,11 @@ const (
 type task uint8
 
 const (
-	taskRead   task = iota
-	taskWrite       // also of zeros, and from the write buffer
-	taskVerify      // check a row, and repair it
-	taskCopy        // write one column's cell to another server
+	taskRead    task = iota
+	taskWrite        // also of zeros, and from the write buffer
+	taskVerify       // check a row, and repair it
+	taskCopy         // write one column's cell to another server
+	taskCatchUp      // write a row to the columns that missed it
 )
 
 // phase is how far an op has come.
@@ -40,6 +41,7 @@ const (
 	phaseSwap            // writing data cells, and getting the old ones back
 	phaseRecompute       // fetching the rest of the row to compute its parity
 	phasePut             // writing cells or deltas
+	phaseReread          // fetching the row as it now stands, for a server that missed a delta or an undo
 	phaseUndo            // taking its writes back
 	phaseCopy            // writing the cell that is being moved, if any
 	phaseCommit          // waiting for the map to record the columns that it passed over
@@ -101,7 +103,9 @@ type attempt struct {
 	suspect     bool // the row may be torn
 	thorough    bool // every cell is read and checked
 	copied      bool
-	deltas      bool // the parities are sent as changes
+	deltas      bool  // the parities are sent as changes
+	reread      bool  // old holds the row as the op leaves it
+	resume      phase // what phaseReread interrupted
 
 	known      erasure.Set // old holds the cell; if it is data, it is intact
 	bad        erasure.Set // the server has nothing usable
@@ -112,6 +116,7 @@ type attempt struct {
 	changed  erasure.Set // the data cells that the op replaces
 	targets  erasure.Set // the columns that the current phase must reach
 	reached  erasure.Set // those that it has
+	owed     erasure.Set // those of the targets that had missed the row
 	touched  erasure.Set // the columns that have been sent a write
 	declined erasure.Set
 	full     erasure.Set // those of them that will not have room by themselves
@@ -209,6 +214,8 @@ func (l *Lane) advance(o *op) bool {
 		l.recompute(o)
 	case phasePut:
 		l.put(o)
+	case phaseReread:
+		l.reread(o)
 	case phaseUndo:
 		l.undo(o)
 	case phaseCopy:

@@ -23,6 +23,7 @@ const (
 const (
 	KindCopy    Kind = iota + KindFlush + 1 // write Column of Rows to Target
 	KindVerify                              // check Rows, and repair what is wrong
+	KindCatchUp                             // write the rows that lagging columns have missed, where their servers answer
 	KindSuspect                             // Rows may be torn: repair each before any other use
 	KindWatch                               // note written rows from now on; return those so far in Rows
 	KindHold                                // let no more I/O start; once none is left, return as KindWatch

@@ -40,6 +40,9 @@ type Member struct {
 	// Hopeless is set once it has been dead for so long that a page which only it
 	// could bring back no longer holds a rebuild up.
 	Hopeless bool
+	// MayLag says that the map can list the rows that its columns miss. That is safe only
+	// if it never comes back Up over the same session, on which a write could land late.
+	MayLag bool
 }
 
 // NeedKind is something that a lane cannot do by itself.
@@ -77,7 +80,7 @@ type Supervisor interface {
 }
 
 // Shared is what the control plane publishes to a volume's lanes. After changing
-// any of it, it calls each lane's Notify. The last four fields go the other way.
+// any of it, it calls each lane's Notify. The fields from UseReserve on go the other way.
 type Shared struct {
 	VolumeID   uint64
 	Map        *volmap.Map
@@ -88,10 +91,12 @@ type Shared struct {
 	Members    atomic.Pointer[[]Member] // by index in the map; never changed in place
 	LeaseUntil atomic.Int64             // the time until which no other writer can exist
 	Committed  atomic.Uint64            // the number of the last record that the holders have
+	Barrier    atomic.Uint64            // the record that must be committed before any write is acknowledged
 	Failure    atomic.Pointer[error]
 	Roomy      atomic.Int32  // the servers that take columns and are not nearly full
 	UseReserve atomic.Bool   // set by a layer that must write in order to free memory
-	StaleMarks atomic.Uint64 // how often a lane has marked columns stale
+	StaleMarks atomic.Uint64 // how often a lane has changed which columns are stale
+	KeptCells  atomic.Int64  // the cells that the lanes keep for servers that missed them
 	BusyAt     atomic.Int64  // roughly when a user's request last came
 
 	_        [64]byte // Versions changes all the time, and the rest is read all the time

@@ -68,7 +68,7 @@ func (l *Lane) load(o *op) {
 			l.sealWritten(o)
 			o.phase, o.targets = phaseStore, o.written
 		}
-	case taskVerify:
+	case taskVerify, taskCatchUp:
 		copy(o.fresh, o.old[:l.code.K])
 		o.suspect = true // a row that was torn on the servers is whole here
 		l.finish(o, nil)

@@ -9,7 +9,7 @@ import (
 
 // prepare completes the new cells, and chooses how to bring the parity in line.
 func (l *Lane) prepare(o *op) {
-	h := l.health(o.group)
+	h := l.healthOf(&o.span)
 	switch {
 	case l.ruined(h) && o.task == taskCopy && o.request.Job.Revive:
 		erasure.MarkLost(&o.fresh[o.column], l.place(o, o.column))
@@ -30,13 +30,18 @@ func (l *Lane) prepare(o *op) {
 		return
 	}
 	o.thorough = o.suspect || o.task == taskVerify
+	if o.task == taskCatchUp && !o.thorough && h.returned&^h.kept == 0 {
+		l.prepareDelivery(o, h.returned)
+		return
+	}
 	if o.partial != 0 && (!l.gather(o, o.partial) || !l.mergeKnown(o)) {
 		return
 	}
 	o.changed = o.written
 	l.sealWritten(o)
 	// Swapping moves two cells for each that is written; recomputing moves all K.
-	if o.task == taskWrite && !o.thorough && h.usable&l.code.Parity != 0 &&
+	// A column that misses the row needs a whole cell, which only recomputing gives.
+	if o.task == taskWrite && !o.thorough && h.usable&l.code.Parity != 0 && h.missed|l.code.Parity&(h.away|h.dead) == 0 &&
 		2*o.written.Len() <= l.code.K && o.written&^(h.usable&^o.bad) == 0 {
 		o.phase, o.targets = phaseSwap, o.written
 		o.known &^= o.written
@@ -100,7 +105,7 @@ func (l *Lane) swap(o *op) {
 		return
 	}
 	// A parity that is away may hold a torn write, so it must go stale even if nothing changed.
-	needed := l.code.Parity&^l.health(o.group).usable != 0
+	needed := l.code.Parity&^l.healthOf(&o.span).usable != 0
 	for c := range o.written.All() {
 		subtle.XORBytes(o.old[c][:], o.old[c][:], o.fresh[c][:])
 		needed = needed || !wire.IsZero(o.old[c][:])
@@ -117,6 +122,10 @@ func (l *Lane) swap(o *op) {
 // recompute learns the cells that the op keeps, mends those that are wrong, and
 // computes the parities from the whole row.
 func (l *Lane) recompute(o *op) {
+	if o.targets&^o.reached&l.healthOf(&o.span).usable != 0 {
+		l.resumeSwap(o)
+		return
+	}
 	if !l.gather(o, l.needed(o)) {
 		return
 	}
@@ -125,7 +134,7 @@ func (l *Lane) recompute(o *op) {
 			return
 		}
 	}
-	h := l.health(o.group)
+	h := l.healthOf(&o.span)
 	lost := o.lost &^ o.written
 	if o.task != taskWrite && lost&(h.away|h.dead)&^h.hopeless != 0 {
 		l.finish(o, ErrUnavailable) // the server may yet bring the page back
@@ -143,6 +152,19 @@ func (l *Lane) recompute(o *op) {
 	if o.suspect {
 		o.targets |= h.away | h.dead // what they hold of a torn row is unknown
 	}
+	if o.task != taskCopy || o.thorough { // the whole row is known
+		o.owed = h.missed
+		o.targets |= h.missed
+	}
+}
+
+// resumeSwap goes back to a server that was away during the swap. It may have carried the
+// write out, so a read would not give the cell that the parity was computed from.
+func (l *Lane) resumeSwap(o *op) {
+	l.cancel(o, o.open())
+	o.known &^= o.targets &^ o.reached
+	o.solvedFrom = 0
+	o.phase = phaseSwap
 }
 
 // needed returns the cells that recompute must know.
@@ -152,7 +174,7 @@ func (l *Lane) needed(o *op) erasure.Set {
 		return (l.code.Data | l.code.Parity) &^ o.written
 	case o.task == taskCopy && o.column == ToFile:
 		return l.code.Data
-	case o.task == taskCopy && (o.column < l.code.K || o.known.Has(o.column) || l.health(o.group).usable.Has(o.column)):
+	case o.task == taskCopy && (o.column < l.code.K || o.known.Has(o.column) || l.healthOf(&o.span).usable.Has(o.column)):
 		return erasure.Only(o.column)
 	case l.code.M == 0:
 		return 0
@@ -182,7 +204,7 @@ func (l *Lane) put(o *op) {
 	flags := l.reserveFlag(o)
 	if o.deltas {
 		flags |= wire.FlagDelta
-	} else if o.task != taskWrite || l.shared.UseReserve.Load() {
+	} else if o.task != taskWrite && (o.task != taskCatchUp || o.thorough) || l.shared.UseReserve.Load() {
 		flags = wire.FlagRepair
 	}
 	if l.reach(o, wire.OpWrite, flags) {
@@ -209,39 +231,38 @@ func (l *Lane) copyCell(o *op) {
 	o.phase = phaseCommit
 }
 
-// reach works towards each target having either carried the operation out or
-// been marked stale, and reports whether that is so. It may also move the op to
-// phaseUndo, or end it.
+// reach works towards each target having either carried the operation out or been
+// passed over, and reports whether that is so. It may also move the op to phaseUndo or
+// phaseReread, or end it. A swap passes nothing over: the put that follows it does.
 func (l *Lane) reach(o *op, operation wire.Op, flags wire.Flags) bool {
 	if o.declined != 0 && o.phase != phaseUndo {
 		l.cancelCalls(o)
 		o.phase, o.targets, o.reached = phaseUndo, o.touched&^o.declined, 0
+		o.owed, o.reread = 0, false
 		o.undoVersion = l.shared.Versions.Add(1)
 		return false
 	}
 	if o.targets&^o.reached == 0 {
+		l.markDelivered(o)
 		return true
 	}
-	h := l.health(o.group)
-	pending := o.targets &^ o.reached &^ h.stale
+	h := l.healthOf(&o.span)
+	pending, answering := o.targets&^o.reached&^h.stale, h.usable|h.returned
 	l.cancel(o, h.gone)
-	for c := range (pending & h.usable &^ o.open()).All() {
+	for c := range (pending & answering &^ o.open()).All() {
 		o.touched |= erasure.Only(c)
 		l.start(o, c, o.group.Column(c).Member(), operation, flags)
 	}
 	switch {
-	case pending&h.usable != 0:
+	case pending&answering != 0:
 		return false
 	case l.ruined(h):
 		l.finish(o, ErrLost)
 		return false
-	case !l.available(h):
-		return false // passing a column over now could be one too many
-	case pending != 0:
-		l.cancel(o, pending)
-		l.markStale(o, pending)
+	case o.phase == phaseSwap:
+		return true
 	}
-	return true
+	return l.passOver(o, pending, h)
 }
 
 // undo takes back a write that some server had no room for, so that the row stays whole.
@@ -253,7 +274,7 @@ func (l *Lane) undo(o *op) {
 
 // commit ends a write once the map records every column that has missed one.
 func (l *Lane) commit(o *op) {
-	if l.shared.Committed.Load() < l.barrier {
+	if l.shared.Committed.Load() < max(l.barrier, l.shared.Barrier.Load()) {
 		return
 	}
 	if o.declined == 0 || o.task == taskCopy {

@@ -76,7 +76,7 @@ func (l *Lane) drainBuffer() {
 			continue
 		}
 		group := l.shared.Map.Group(e.at.Group)
-		if !l.writable(e.at.Group, l.health(group)) {
+		if !l.writable(e.at.Group, l.health(group, e.at)) {
 			e.dueAt = l.now + refusedRetry
 			b.refused.push(e)
 			continue

@@ -1,0 +1,150 @@
+package lane
+
+import (
+	"github.com/memx/memx/internal/client/erasure"
+	"github.com/memx/memx/internal/protocol/message"
+)
+
+// A write does not wait for a server that is away, as long as K others have the row. It
+// passes the server over: the map notes the row as missed, and the lane keeps the cell.
+// When the server is back it gets the kept cells, and those that did not fit are computed
+// from the rest of their rows. So a short absence costs neither redundancy nor a rebuild.
+
+// passOver gives up on the targets whose servers do not answer, and reports whether the op
+// may go on. Until it does, it can still finish normally if one of them returns.
+func (l *Lane) passOver(o *op, pending erasure.Set, h health) bool {
+	holding := h.usable | h.returned&o.owed
+	if o.phase == phaseUndo && pending&h.away == 0 {
+		holding |= h.kept // the row is as it was, and only a dead server is given up
+	}
+	if holding.Len() < l.code.K {
+		return false // passing a column over now could be one too many
+	}
+	lagging := l.mayLag(o, pending&^h.gone) | pending&h.missed
+	stale := pending &^ lagging
+	if stale&^h.gone&^h.hopeless != 0 && (h.usable&^o.group.Stale()).Len() < l.code.K {
+		return false // in some other row, it could be
+	}
+	if o.phase == phaseUndo {
+		lagging &^= h.missed // what is kept for them is right again
+	}
+	if lagging != 0 && (o.deltas || o.phase == phaseUndo) && !o.reread {
+		l.startReread(o)
+		return false
+	}
+	l.cancel(o, pending)
+	l.markDelivered(o) // first, so that the holders never have the row as missed by too many
+	if stale != 0 {
+		l.markStale(o, stale)
+	}
+	if lagging != 0 {
+		l.markMissed(o, lagging)
+	}
+	return true
+}
+
+// mayLag returns those of some columns that can miss single rows.
+func (l *Lane) mayLag(o *op, columns erasure.Set) (lagging erasure.Set) {
+	for c := range columns.All() {
+		member := int(o.group.Column(c).Member())
+		if member < len(*l.members) && (*l.members)[member].MayLag {
+			lagging |= erasure.Only(c)
+		}
+	}
+	return lagging
+}
+
+func (l *Lane) markMissed(o *op, columns erasure.Set) {
+	stale := o.group.Stale()
+	l.barrier = l.shared.Map.MarkMissed(o.at, columns)
+	l.shared.Supervisor.Recorded()
+	if columns&^stale != 0 {
+		l.noteDamage()
+	}
+	for c := range columns.All() {
+		state := l.state(o.group.Column(c).Member())
+		switch {
+		case !o.reread:
+			l.kept.put(o.at, c, &o.fresh[c], state)
+		case o.known.Has(c):
+			l.kept.put(o.at, c, &o.old[c], state)
+		default:
+			l.kept.remove(o.at, c)
+		}
+	}
+}
+
+// markDelivered notes the columns that had missed the op's row, and now have it.
+func (l *Lane) markDelivered(o *op) {
+	delivered := o.owed & o.reached
+	if delivered == 0 {
+		return
+	}
+	record, current := l.shared.Map.MarkDelivered(o.at, delivered)
+	l.barrier = record
+	l.shared.Supervisor.Recorded()
+	if current != 0 {
+		l.noteDamage()
+	}
+	for c := range delivered.All() {
+		l.kept.remove(o.at, c)
+	}
+}
+
+// dropKept frees the cells of a group's columns that no longer lag.
+func (l *Lane) dropKept(group uint32) {
+	if len(l.kept.cells) > 0 {
+		l.kept.retain(group, l.shared.Map.Lagging(group))
+	}
+}
+
+// startReread is for an op that has a change to a cell, where a whole cell must be kept.
+func (l *Lane) startReread(o *op) {
+	o.resume, o.phase = o.phase, phaseReread
+	o.known, o.bad, o.late, o.lost, o.solvedFrom = 0, 0, 0, 0, 0
+}
+
+// reread learns the row from the servers that the op has reached.
+func (l *Lane) reread(o *op) {
+	h := l.healthOf(&o.span)
+	if o.targets&^o.reached&(h.usable|h.returned) != 0 { // one is back, and must not be read
+		l.cancel(o, o.open())
+		o.phase = o.resume
+		return
+	}
+	if !l.gather(o, l.code.Data) {
+		return
+	}
+	if o.lost == 0 {
+		for p := range l.code.Parity.All() {
+			l.code.Encode(&o.old[p], p, o.old, l.code.Data)
+		}
+		o.known |= l.code.Parity
+	}
+	o.phase, o.reread = o.resume, true
+}
+
+// planCatchUp fills in a job's rows.
+func (l *Lane) planCatchUp(job *Job) {
+	if l.shared.Map.RestoreComplete(job.Group) != 0 {
+		l.noteDamage()
+	}
+	l.dropKept(job.Group)
+	group := l.shared.Map.Group(job.Group)
+	lag := l.shared.Map.Lag(message.Position{Group: job.Group})
+	var answering erasure.Set
+	for c := range (lag.Columns &^ lag.Uncreated).All() {
+		if l.state(group.Column(c).Member()) == Up {
+			answering |= erasure.Only(c)
+		}
+	}
+	job.Rows = l.shared.Map.MissedRows(job.Group, answering)
+}
+
+// prepareDelivery has an op write kept cells, which takes nothing of the rest of the row.
+func (l *Lane) prepareDelivery(o *op, columns erasure.Set) {
+	for c := range columns.All() {
+		o.fresh[c] = *l.kept.find(o.at, c)
+	}
+	o.phase, o.targets, o.owed = phasePut, columns, columns
+}
