@@ -35,6 +35,8 @@ const (
 	maxIOTimeout          = 100 * 365 * 24 * time.Hour // so that a deadline cannot overflow
 	// maxLanes bounds a volume's memory: each lane has about 8 MiB of its own.
 	maxLanes = 4
+	// keepBytes holds the cells that absent servers have missed. Swap locks it into memory.
+	keepBytes = 8 << 20
 )
 
 // Config says which volume to attach, and how.
@@ -204,7 +206,8 @@ func attachRemote(ctx context.Context, cluster Cluster, config *Config, a stewar
 			bufferBytes = 0 // a layer has its own
 		}
 		return v.drivers[queue].start(lane.Config{
-			Shared: shared, Queue: uint8(queue), BufferBytes: bufferBytes, Timeout: config.IOTimeout, Retransmits: retransmits,
+			Shared: shared, Queue: uint8(queue), BufferBytes: bufferBytes, KeepBytes: keepBytes / int64(lanes),
+			Timeout: config.IOTimeout, Retransmits: retransmits,
 			ReadAheadBytes: max(cmp.Or(config.ReadAheadBytes, defaultReadAheadBytes), 0), Schedule: config.Schedule,
 		})
 	}

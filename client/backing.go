@@ -209,7 +209,7 @@ func (c *cacheVolumes) attach(config Config, a steward.Attachment) (v diskcache.
 
 func (c *cacheVolumes) Attach(id uint64) (diskcache.Volume, error) {
 	config := Config{IOTimeout: replayPatience, Takeover: c.config.Takeover, Force: c.config.Force && c.config.Resume == ""}
-	v, err := c.attach(config, steward.Attachment{ID: id})
+	v, err := c.attach(config, steward.Attachment{ID: id, KeepSaved: true})
 	if err != nil {
 		return nil, err
 	}

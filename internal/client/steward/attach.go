@@ -45,6 +45,9 @@ type Attachment struct {
 	// Caretaker attaches a volume only if it is detached, and only for TakeCare. It
 	// leaves it detached, and any other attach fences it.
 	Caretaker bool
+	// KeepSaved promises that no page is written. Nothing is then moved or rebuilt, and
+	// servers keep the files that they have saved of the volume.
+	KeepSaved bool
 	// Shun is the addresses of servers to put nothing on.
 	Shun     []wire.MAC
 	Overflow Overflow
@@ -61,12 +64,19 @@ type Attachment struct {
 
 // claim is an epoch that this client has been granted, and the map that it found.
 type claim struct {
-	open     message.Open
-	granted  parts
-	image    *sparse.Image // nil for a new volume
-	contents volmap.Contents
+	open        message.Open
+	granted     parts
+	generations map[uint64]uint64 // of those parts, by tenancy
+	image       *sparse.Image     // nil for a new volume
+	contents    volmap.Contents
 	// priorUntil is when every earlier writer has stopped trusting its lease.
 	priorUntil time.Duration
+}
+
+// wentBack reports whether a server has restored an older part than the map knows it to have had.
+func (c *claim) wentBack(p part) bool {
+	i := slices.IndexFunc(c.contents.Members, func(m volmap.Member) bool { return m.Tenancy == p.Tenancy })
+	return i >= 0 && p.server.has(message.FeatureRejoin) && c.generations[p.Tenancy] < c.contents.Generations[i]
 }
 
 // Attach makes this client the volume's writer. It returns once I/O works.
@@ -100,7 +110,7 @@ func (c *Steward) claim(a *Attachment) (*claim, error) {
 		return nil, err
 	}
 	volumes = slices.DeleteFunc(volumes, func(p parts) bool { return !p.established() || a.ID != 0 && p[0].ID != a.ID })
-	claim := &claim{open: message.Open{
+	claim := &claim{generations: map[uint64]uint64{}, open: message.Open{
 		Client: c.newID(), Queues: uint8(a.Queues), Takeover: a.Takeover || a.Resume != 0,
 		Name: message.NewText(a.Name), Writer: message.NewText(a.Writer), Caretaker: a.Caretaker,
 	}}
@@ -152,7 +162,7 @@ func (c *Steward) claimNew(a *Attachment, claim *claim) error {
 		return err
 	}
 	claim.open.ID, claim.open.Epoch, claim.open.Create, claim.open.Owner = c.newID(), 1, true, a.Label.Owner
-	if contested := c.requestEpoch(claim, servers); contested {
+	if contested := c.requestEpoch(a, claim, servers); contested {
 		return retryError{fmt.Errorf("%w: another host is creating %q; try again", ErrHeld, a.Name)}
 	}
 	if len(claim.granted) < k+m {
@@ -177,11 +187,14 @@ func (c *Steward) claimExisting(a *Attachment, claim *claim, volumes []parts) er
 		servers = append(servers, each.server)
 	}
 	claim.open.ID, claim.open.Epoch = volume[0].ID, volume.latestEpoch().Epoch+1
-	contested := c.requestEpoch(claim, servers)
-	err = errNoAnswer
+	contested := c.requestEpoch(a, claim, servers)
 	if len(claim.granted) > 0 {
 		// The map is read again, now that its holders let nobody else change it.
 		claim.image, claim.contents, err = c.readMap(claim.granted)
+		claim.granted = slices.DeleteFunc(claim.granted, claim.wentBack)
+	}
+	if len(claim.granted) == 0 {
+		err = errNoAnswer
 	}
 	if err == nil && (!a.Force || contested) {
 		err = claim.granted.checkQuorum(claim.contents)
@@ -255,9 +268,9 @@ func (c *Steward) chooseVolume(a *Attachment, volumes []parts) (parts, error) {
 }
 
 // requestEpoch asks servers for the claim's epoch, and reports whether another client stood in the way.
-func (c *Steward) requestEpoch(claim *claim, servers []*server) (contested bool) {
+func (c *Steward) requestEpoch(a *Attachment, claim *claim, servers []*server) (contested bool) {
 	together(&c.scheduler, servers, func(s *server) {
-		opened, err := decode[message.Opened](c.call(s, newRequest(wire.OpOpen, claim.open).until(c.now+patience)))
+		opened, extension, err := decodeOpened(c.call(s, a.openRequest(claim.open).until(c.now+patience)))
 		if err != nil {
 			contested = contested || refused(err, wire.StatusHeld) || refused(err, wire.StatusFenced)
 			return
@@ -265,6 +278,7 @@ func (c *Steward) requestEpoch(claim *claim, servers []*server) (contested bool)
 		claim.granted = append(claim.granted, part{s, message.Volume{
 			ID: claim.open.ID, Name: claim.open.Name, Tenancy: opened.Tenancy, Stamp: opened.Stamp,
 		}})
+		claim.generations[opened.Tenancy] = extension.Generation
 		claim.priorUntil = max(claim.priorUntil, c.now+time.Duration(opened.PriorMillis)*time.Millisecond)
 	})
 	return contested

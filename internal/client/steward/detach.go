@@ -17,6 +17,7 @@ const closeAttempts = 4
 // confirmation is enough, since it tells the others.
 func (v *Volume) Detach() error {
 	v.closeOverflow()
+	v.awaitDelivery()
 	// A job that is cut short would leave columns behind until the next attach.
 	v.awaitUntil(v.now+patience, func() bool {
 		return v.failure != nil || len(v.busy) == 0 && v.committed(v.Shared.Map.Recorded())

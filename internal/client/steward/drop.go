@@ -77,7 +77,10 @@ func (v *Volume) abandon(group uint32, column int) error {
 	dispensable := func() bool {
 		_, margin := v.damage(entry)
 		torn := slices.ContainsFunc(v.members, func(m *member) bool { return m.torn[group] != message.RowSet{} })
-		return entry.Column(column).IsStale() || margin > 0 && !torn
+		if !entry.Column(column).IsStale() {
+			margin--
+		}
+		return v.worthless(group, column) || margin >= 0 && !torn
 	}
 	if !dispensable() {
 		return errNoSpare
@@ -86,7 +89,7 @@ func (v *Volume) abandon(group uint32, column int) error {
 	err := v.submit(lane.KindHold, &lane.Job{Group: group})
 	columns := entry.Columns()
 	dropped := columns[column]
-	if err == nil && !dropped.IsStale() {
+	if err == nil && !v.worthless(group, column) {
 		// A server that has just died still counts as up, so the others are asked.
 		_, err = v.rowsInUse(group, slices.Delete(entry.Columns(), column, column+1))
 	}

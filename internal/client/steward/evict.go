@@ -102,7 +102,7 @@ func (v *Volume) evict(group uint32, column int, from *member) error {
 			err = errNoSpare
 		}
 	}
-	if err != nil && !t.optional && v.Shared.Map.Group(group).Column(column).IsStale() {
+	if err != nil && !t.optional && v.worthless(group, column) {
 		return v.abandon(group, column)
 	}
 	return err

@@ -46,11 +46,15 @@ func (v *Volume) meet(need lane.Need) {
 
 // install changes a group for good: first on the holders, then for the lanes.
 func (v *Volume) install(group uint32, columns []volmap.Column) error {
+	return v.installUncreated(group, columns, 0)
+}
+
+func (v *Volume) installUncreated(group uint32, columns []volmap.Column, uncreated erasure.Set) error {
 	err := v.commit(v.Shared.Map.RecordGroup(group, columns))
 	if err != nil {
 		return err
 	}
-	v.Shared.Map.Install(group, columns)
+	v.Shared.Map.InstallUncreated(group, columns, uncreated)
 	// A pass that began after its servers changed, and before now, has not seen it so.
 	entry := v.Shared.Map.Group(group)
 	if damaged, _ := v.damage(entry); damaged != 0 {
@@ -76,7 +80,8 @@ func (v *Volume) place(group uint32, mayUseReserve bool) error {
 		}
 		columns, placed, declined := v.createColumnsOnTerms(group, v.takers(), terms)
 		if placed == len(columns) || placed >= v.root.K && !declined {
-			return v.install(group, columns)
+			uncreated := v.completeColumns(group, columns)
+			return v.installUncreated(group, columns, uncreated)
 		}
 		if v.dropColumns(group, columns); declined && v.overflow != nil {
 			return v.placeSpilled(group)
@@ -192,16 +197,18 @@ func (v *Volume) revive(group uint32) error {
 	entry := v.Shared.Map.Group(group)
 	v.refresh() // so that no write that failed can still land
 	for entry != nil && !entry.Spilled() {
-		var gone erasure.Set
-		for c, column := range entry.Columns() {
-			if m := v.members[column.Member()]; column.IsStale() || m.state == lane.Lost {
+		var gone, absent erasure.Set
+		for c, m := range v.owners(entry) {
+			if v.worthless(group, c) || m.state == lane.Lost {
 				gone |= erasure.Only(c)
+			} else if !m.up() {
+				absent |= erasure.Only(c)
 			}
 		}
 		if gone.Len() <= v.root.M {
 			break
 		}
-		if _, margin := v.damage(entry); margin != v.root.M-gone.Len() {
+		if absent != 0 {
 			return lane.ErrLost // a server that is away has pages worth waiting for
 		}
 		job := lane.Job{Group: group, Column: bits.TrailingZeros32(uint32(gone)), Revive: true}

@@ -96,6 +96,7 @@ func (v *Volume) handOver(next volmap.Holders) error {
 		}
 		v.root.Holders = []volmap.Holders{v.root.Holders[0], next}
 		v.quorums = v.root.Holders
+		v.publishMembers()
 		v.updateLease()
 		if err := v.commit(v.Shared.Map.RecordRoot(v.root)); err != nil {
 			return err
@@ -106,6 +107,7 @@ func (v *Volume) handOver(next volmap.Holders) error {
 		return err
 	}
 	v.quorums = v.root.Holders
+	v.publishMembers()
 	v.updateLease()
 	v.round++ // a server that is draining waits to hear of it
 	return nil

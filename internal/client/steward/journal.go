@@ -180,6 +180,9 @@ func (v *Volume) writeMap(m *member, action message.MapAction, extents []byte) e
 		Stamp:    message.Stamp{Epoch: v.open.Epoch, Sequence: sequence},
 		Action:   action,
 	})
+	if m.outdated() {
+		extents = sparse.WithoutAnnex(extents)
+	}
 	r.Body = append(r.Body, extents...)
 	if _, err := v.send(m, r); err != nil {
 		return err

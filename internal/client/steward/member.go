@@ -10,9 +10,6 @@ import (
 	"github.com/memx/memx/internal/protocol/wire"
 )
 
-// joinRetry is the pause after a server has refused to take part in the volume.
-const joinRetry = time.Second
-
 // member is an entry of the map's table of servers, and what is known of it now.
 type member struct {
 	volmap.Member
@@ -21,10 +18,12 @@ type member struct {
 	server  *server       // set once it has joined
 	session *wire.Session // the one that it joined over
 
+	generation uint64 // the least that its server must have
+
 	awaySince time.Duration
 	renewedAt time.Duration // when the last ping that it answered was sent
 	ping      *request      // the one that it has not answered yet
-	misses    int
+	liveness  liveness
 	hopeless  bool
 	roundTrip time.Duration // of its pings, smoothed
 
@@ -47,6 +46,10 @@ func (m *member) shedding() bool { return m.up() && (m.leaving() || m.server.inf
 
 // joined reports whether the member's session is still its server's.
 func (m *member) joined() bool { return m.session != nil && m.session == m.server.session }
+
+// outdated reports whether the member has joined with a release that lacks message.FeatureRejoin.
+// One that has not joined has been sent no write, and so needs nothing of that feature.
+func (m *member) outdated() bool { return m.server != nil && !m.server.has(message.FeatureRejoin) }
 
 func (m *member) String() string {
 	if m.server != nil {
@@ -74,10 +77,22 @@ func (v *Volume) memberAt(s *server) *member {
 	return nil
 }
 
+// memberOf returns the member that has a tenancy, or nil.
+func (v *Volume) memberOf(tenancy uint64) *member {
+	for _, m := range v.members {
+		if m.Tenancy == tenancy && tenancy != 0 {
+			return m
+		}
+	}
+	return nil
+}
+
 func (v *Volume) publishMembers() {
 	view := make([]lane.Member, len(v.members))
+	// The rows that a column has missed are safe only on holders that keep the annex.
+	annexed := !slices.ContainsFunc(v.members, func(m *member) bool { return v.holds(m) && m.state != lane.Lost && m.outdated() })
 	for i, m := range v.members {
-		view[i] = lane.Member{Session: m.session, State: m.state, Hopeless: m.hopeless}
+		view[i] = lane.Member{Session: m.session, State: m.state, Hopeless: m.hopeless, MayLag: annexed && !m.outdated()}
 	}
 	v.Shared.Members.Store(&view)
 	v.changes++
@@ -106,7 +121,7 @@ func (v *Volume) setState(m *member, state lane.MemberState) {
 	} else if warning != "" && m.up() {
 		v.log.Info("a server that holds nothing has stopped", "server", m)
 	}
-	m.state, m.misses, m.hopeless = state, 0, false
+	m.state, m.hopeless = state, false
 	v.publishMembers()
 }
 
@@ -130,108 +145,29 @@ func (v *Volume) sendIfUp(m *member, r *request) ([]byte, error) {
 	return v.send(m, r)
 }
 
-// serveAll offers the volume to every server, present and future.
-func (v *Volume) serveAll() {
-	for served := 0; ; served++ {
-		v.await(func() bool { return served < len(v.servers) })
-		s := v.servers[served]
-		v.spawn(func() { v.serve(s) })
-	}
-}
-
-func (v *Volume) serve(s *server) {
-	for warned := false; ; {
-		v.await(func() bool { return s.session != nil && v.failure == nil })
-		session := s.session
-		m, err := v.join(s)
-		if err == nil {
-			v.spawn(func() { v.replicate(m, session) })
-			v.spawn(func() { v.tidy(m, session) })
-			v.keepAlive(m)
-			if warned = false; m.up() && v.failure == nil {
-				v.setState(m, lane.Away)
-			}
-			continue
-		}
-		if refused(err, wire.StatusFenced) {
-			v.fail(lane.ErrFenced)
-		} else if s.session == session && v.failure == nil && !warned {
-			warned = true
-			v.log.Warn("a server does not take part in the volume", "server", s, "error", err)
-		}
-		v.awaitUntil(v.now+joinRetry, func() bool { return s.session != session })
-	}
-}
-
-// join opens the volume on a server. The lanes learn of the rows that it may have
-// torn before they may use it.
-func (v *Volume) join(s *server) (*member, error) {
-	session := s.session
-	call := func(r *request) ([]byte, error) {
-		r.giveUp = func() bool { return s.session != session || v.failure != nil }
-		return v.call(s, r)
-	}
-	reply, err := call(newRequest(wire.OpOpen, v.open))
-	opened, err := decode[message.Opened](reply, err)
-	if err != nil {
-		return nil, err
-	}
-	torn, err := listTorn(call)
-	if err != nil {
-		return nil, err
-	}
-	for _, group := range sortedKeys(torn) {
-		if err := v.submit(lane.KindSuspect, &lane.Job{Group: group, Rows: torn[group]}); err != nil {
-			return nil, err
-		}
-	}
-	m := v.enrol(volmap.Member{Tenancy: opened.Tenancy, MAC: s.mac})
-	if m == nil || s.session != session {
-		return nil, errNoAnswer
-	}
-	m.server, m.session, m.torn, m.mending, m.replica = s, session, torn, len(torn) > 0, replica{}
-	_, rest, _ := message.Cut[message.Opened](reply)
-	m.quotaBytes = message.Extension[message.OpenedExtension](rest).QuotaBytes
-	v.setState(m, lane.Up)
-	return m, nil
-}
-
-func listTorn(call func(r *request) ([]byte, error)) (map[uint32]message.RowSet, error) {
-	torn := map[uint32]message.RowSet{}
-	for from := (message.Position{}); ; {
-		r := groupRequest(wire.OpTorn, from.Group)
-		r.Row = from.Row
-		body, err := call(r)
-		if err != nil || len(body) == 0 {
-			return torn, err
-		}
-		for _, at := range message.All[message.Position](body) {
-			rows := torn[at.Group]
-			rows.Add(at.Row % wire.Rows)
-			torn[at.Group], from = rows, message.Position{Group: at.Group, Row: at.Row + 1}
-		}
-	}
-}
-
 // enrol returns the member for a tenancy, and adds it to the map if it is new.
-// An address has one tenancy at a time, so any other there is lost.
+// A new tenancy at a member's address shows that member to be lost. A known one does
+// not, since servers that restart may have changed addresses among themselves.
 func (v *Volume) enrol(record volmap.Member) *member {
-	var found *member
+	found := v.memberOf(record.Tenancy)
+	if found != nil {
+		if found.MAC != record.MAC {
+			found.Member = record
+			v.Shared.Map.RecordMember(found.index, record)
+		}
+		return found
+	}
 	for _, m := range v.members {
-		if m.Tenancy == record.Tenancy {
-			found = m
-		} else if m.Tenancy != 0 && m.MAC == record.MAC {
+		if m.Tenancy != 0 && m.MAC == record.MAC {
 			v.setState(m, lane.Lost)
 		}
-	}
-	if found != nil {
-		return found
 	}
 	if len(v.members) < volmap.MaxMembers {
 		found = v.addMember(record)
 	} else if found = v.recycleMember(record); found == nil {
 		return nil
 	}
+	v.Shared.Map.RecordGeneration(found.index, 0) // the entry may have been another's
 	v.Shared.Map.RecordMember(found.index, record)
 	return found
 }

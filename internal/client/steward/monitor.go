@@ -12,14 +12,6 @@ import (
 const (
 	pingInterval = 500 * time.Millisecond
 
-	// While a server is slow to answer, all are pinged in rounds. A round counts
-	// against a server only if another one answered in it. So a client that is
-	// paused or cut off, and hears nobody, condemns nobody.
-	roundInterval = 10 * time.Millisecond
-	// awayRounds is enough that 5% loss each way never adds up to it, and few
-	// enough that a write waits for a dead server for under a quarter of a second.
-	awayRounds = 13
-
 	// A server that is away is dead after three missed announcements, or after
 	// deafAfter if it announces itself and yet does not answer.
 	deadAfter = 3 * message.AnnounceInterval
@@ -32,35 +24,64 @@ const (
 )
 
 // keepAlive pings a member for as long as its session lasts.
-func (v *Volume) keepAlive(m *member) {
-	for m.joined() && v.failure == nil {
-		round := v.round
-		ping := message.Ping{Floor: v.floor(), Progress: v.progress, Established: v.established}
-		if ping.Holder = v.holds(m); v.attachment.Traffic != nil {
-			ping.Traffic = v.attachment.Traffic()
+func (v *Volume) keepAlive(m *member, session *wire.Session) {
+	ended := func() bool { return m.session != session || !m.joined() || v.failure != nil }
+	for generation := m.generation; !ended(); {
+		round, sentAt := v.round, v.now
+		ping := v.newPing(m, generation)
+		m.ping, m.server.quiet = ping, false
+		info, err := decode[message.Announce](v.send(m, ping))
+		if m.ping == ping {
+			m.ping = nil
 		}
-		ping.Stranded = m.stranded || ping.Holder && m.leaving() && v.holdersSettled()
-		if m.server.quiet || !m.up() {
-			// A path that has come to drop large frames is as good as dead.
-			ping.PadTo = uint16(m.session.MTU)
+		if err == nil && !ended() {
+			v.recordGeneration(m, generation)
+			// A server saves the log of a writer whose lease has lapsed.
+			lapsed := m.renewedAt != 0 && v.now-m.renewedAt > message.Lease
+			if lapsed && v.open.LogGroups > 0 && !m.outdated() && !v.attachment.KeepSaved {
+				generation++
+				v.round++
+			}
+			v.takePingReply(m, &info, sentAt)
 		}
-		m.ping = newRequest(wire.OpPing, ping)
-		m.ping.PadTo, m.ping.MaxInterval, m.server.quiet = int(ping.PadTo), roundInterval, false
-		if v.isBystander(m) {
-			m.ping.MaxInterval = 0
-		}
-		sentAt := v.now
-		info, err := decode[message.Announce](v.send(m, m.ping))
-		if m.ping = nil; err == nil && m.joined() {
-			v.noteShare(m, &info)
-			m.server.info, m.server.heardAt, m.renewedAt, m.misses = info, v.now, sentAt, 0
-			m.roundTrip += (v.now - sentAt - m.roundTrip) / 4
-			v.setState(m, lane.Up)
-			v.updateLease()
-		}
-		v.awaitUntil(sentAt+pingInterval, func() bool { return v.round != round || !m.joined() || m.server.shifted })
+		v.awaitUntil(sentAt+pingInterval, func() bool { return v.round != round || ended() || m.server.shifted })
 		m.server.shifted = false
 	}
+}
+
+func (v *Volume) newPing(m *member, generation uint64) *request {
+	ping := message.Ping{Floor: v.floor(), Progress: v.progress, Established: v.established, Holder: v.holds(m)}
+	if v.attachment.Traffic != nil {
+		ping.Traffic = v.attachment.Traffic()
+	}
+	// A server that is stopping should stay while a repair may need what it has.
+	ping.Stranded = (m.stranded || ping.Holder && m.leaving() && v.holdersSettled()) && v.progress.Done == 0
+	if m.joined() && (m.server.quiet || !m.up()) {
+		// A path that has come to drop large frames is as good as dead.
+		ping.PadTo = uint16(m.session.MTU)
+	}
+	r := newRequest(wire.OpPing, ping)
+	r.Body = message.Append(r.Body, message.PingExtension{Generation: generation})
+	r.PadTo = int(ping.PadTo)
+	if !m.up() || !v.isBystander(m) {
+		r.MaxInterval = roundInterval
+	}
+	return r
+}
+
+func (v *Volume) takePingReply(m *member, info *message.Announce, sentAt time.Duration) {
+	v.noteShare(m, info)
+	m.server.info, m.server.heardAt, m.renewedAt = *info, v.now, sentAt
+	m.roundTrip += (v.now - sentAt - m.roundTrip) / 4
+	m.liveness.answered(v.now, sentAt)
+	m.liveness.stalls = 0
+	if m.up() || m.outdated() {
+		v.setState(m, lane.Up)
+	} else {
+		// The writes that passed it over may still be on their way. A new connection bars them.
+		v.replaceSession(m.server)
+	}
+	v.updateLease()
 }
 
 // noteShare wakes whatever depends on what a member's server now says of itself.
@@ -128,7 +149,7 @@ func (v *Volume) monitor() {
 			if s := v.byMAC[m.MAC]; s != nil {
 				heardAt = s.heardAt
 			}
-			if v.now-heardAt >= deadAfter || v.now-m.awaySince >= deafAfter {
+			if v.now-heardAt >= deadAfter+m.liveness.extraTime(v.now) || v.now-m.awaySince >= deafAfter {
 				v.setState(m, lane.Dead)
 			}
 		}
@@ -143,32 +164,6 @@ func (v *Volume) countRoomy() {
 		}
 	}
 	v.Shared.Roomy.Store(roomy)
-}
-
-func (v *Volume) runRound(padded bool) {
-	before := make([]time.Duration, len(v.members))
-	for i, m := range v.members {
-		if before[i] = m.renewedAt; padded && m.up() {
-			m.server.quiet = true
-		}
-	}
-	v.round++
-	v.sleep(roundInterval)
-	var witnessed time.Duration // the latest ping that was answered during the round
-	for i, renewedAt := range before {
-		if m := v.members[i]; m.renewedAt != renewedAt {
-			witnessed = max(witnessed, m.renewedAt)
-		}
-	}
-	for _, m := range v.members {
-		if !m.up() || m.ping == nil || witnessed < m.ping.sentAt || v.isBystander(m) {
-			continue
-		}
-		if m.misses++; m.misses >= awayRounds {
-			m.ping.MaxInterval = 0
-			v.setState(m, lane.Away)
-		}
-	}
 }
 
 // refresh pings every member now, and waits a little for the answers.

@@ -47,11 +47,11 @@ func (v *Volume) mayWelcome(m *member, group uint32) bool {
 }
 
 // target returns the candidate that a column should go to, or nil. A stale column
-// stays on its server, if that is one.
+// stays on its server, if that is one, unless that would destroy rows that are still good.
 func (v *Volume) target(group uint32, entry volmap.Group, column int, candidates []*member) *member {
 	owners := v.owners(entry)
 	own := owners[column]
-	if entry.Column(column).IsStale() && slices.Contains(candidates, own) {
+	if v.worthless(group, column) && slices.Contains(candidates, own) {
 		return own
 	}
 	owners[column] = nil
@@ -84,6 +84,10 @@ func (v *Volume) createColumn(m *member, group uint32, terms message.Create) err
 	terms.Reserve = terms.Reserve || !terms.Optional && v.Shared.UseReserve.Load()
 	r := newRequest(wire.OpCreate, terms)
 	r.Group = group
+	return v.sendCreate(m, r)
+}
+
+func (v *Volume) sendCreate(m *member, r *request) error {
 	_, err := v.sendIfUp(m, r)
 	if noRoom(err) {
 		m.refusesUntil, m.server.shifted = v.now+refusalMemory, m.server.shifted || refused(err, wire.StatusDraining)
@@ -159,11 +163,19 @@ func (v *Volume) rowsOf(group uint32, column volmap.Column) (message.RowSet, err
 	return decode[message.RowSet](v.sendIfUp(v.members[column.Member()], groupRequest(wire.OpRows, group)))
 }
 
-// rowsInUse returns the rows in which any of the current columns has more than zeros.
+// rowsInUse returns the rows in which any of some columns has, or should have, more than zeros.
 // It needs K of them to answer: if K are zero in a row, all are.
 func (v *Volume) rowsInUse(group uint32, columns []volmap.Column) (rows message.RowSet, err error) {
+	lag := v.Shared.Map.Lag(message.Position{Group: group})
+	entry := v.Shared.Map.Group(group)
+	columns = slices.DeleteFunc(columns, func(column volmap.Column) bool {
+		c := slices.Index(entry.Columns(), column)
+		return column.IsStale() && (c < 0 || !(lag.Columns &^ lag.Uncreated).Has(c))
+	})
+	// Asked first, since a row that is delivered meanwhile could be in neither answer.
+	rows = v.Shared.Map.MissedRows(group, lag.Columns)
 	answers := 0
-	together(&v.scheduler, slices.DeleteFunc(columns, volmap.Column.IsStale), func(column volmap.Column) {
+	together(&v.scheduler, columns, func(column volmap.Column) {
 		if theirs, err := v.rowsOf(group, column); err == nil {
 			rows.Merge(theirs)
 			answers++

@@ -68,8 +68,17 @@ func (v *Volume) plan() (groups []uint32, columns uint64, unfinished bool) {
 	for index, group := range v.Shared.Map.Groups(0) {
 		v.pace(scanGroups)
 		damaged, margin := v.damage(group)
-		if damaged == 0 || margin < 0 || !slices.ContainsFunc(takers, func(m *member) bool { return !holdsColumn(m, group) }) {
-			continue // it is whole, or beyond help, or every server has a good column of it
+		if damaged == 0 {
+			continue
+		}
+		if returned := v.returned(index, group); returned != 0 && margin+returned.Len() >= 0 {
+			unfinished = true
+			byMargin[max(margin, 0)] = append(byMargin[max(margin, 0)], index)
+			columns += uint64(damaged.Len())
+			continue
+		}
+		if margin < 0 || !slices.ContainsFunc(takers, func(m *member) bool { return !holdsColumn(m, group) }) {
+			continue // it is beyond help, or every server has a good column of it
 		}
 		if unfinished = true; slices.ContainsFunc(takers, func(m *member) bool { return !holdsColumn(m, group) && m.spare() }) {
 			byMargin[margin] = append(byMargin[margin], index)
@@ -102,8 +111,12 @@ func (v *Volume) rebuildAll() (unfinished bool) {
 	return !done
 }
 
-func (v *Volume) rebuild(group uint32, entry volmap.Group) (err error) {
+func (v *Volume) rebuild(group uint32, entry volmap.Group) error {
+	err := v.catchUp(group, entry)
 	damaged, _ := v.damage(entry)
+	if !errors.Is(err, lane.ErrFull) {
+		damaged &^= v.returned(group, entry) // they only have to try again
+	}
 	for c := range damaged.All() {
 		if failure := v.move(transfer{Job: lane.Job{Group: group, Column: c}, fits: (*member).spare}); failure != nil {
 			err = errors.Join(err, failure)

@@ -35,10 +35,12 @@ type server struct {
 	mtu     int
 	heardAt time.Duration
 	greeter *wire.Peer
-	doubted bool // the session should be checked
-	quiet   bool // a request is overdue
-	shunned bool // it is on the client's own host, which swaps
-	shifted bool // it has announced another share than the one in info
+	// clientNonce finds the same connection for as long as the server has it.
+	clientNonce wire.Nonce
+	doubted     bool // the session should be checked
+	quiet       bool // a request is overdue
+	shunned     bool // it is on the client's own host, which swaps
+	shifted     bool // it has announced another share than the one in info
 
 	// These are set while there is a session.
 	session *wire.Session
@@ -47,6 +49,9 @@ type server struct {
 }
 
 func (s *server) String() string { return s.info.Name.String() }
+
+// has reports whether the server has a feature of the protocol.
+func (s *server) has(feature uint64) bool { return s.info.Features&feature != 0 }
 
 // hear takes in an announcement. It could be a replay, so it only ever leads to a handshake.
 func (c *Steward) hear(m *wire.Message) {
@@ -66,7 +71,7 @@ func (c *Steward) hear(m *wire.Message) {
 		if len(c.servers) == maxServers {
 			return
 		}
-		s = &server{mac: m.Source(), shunned: slices.Contains(c.shunned, m.Source())}
+		s = &server{mac: m.Source(), clientNonce: c.newNonce(), shunned: slices.Contains(c.shunned, m.Source())}
 		s.greeter = c.endpoint.AddPeer(wire.Session{Remote: s.mac, Signer: c.config.Keys.Discovery(), MTU: wire.MinMTU})
 		c.byMAC[s.mac], c.servers = s, append(c.servers, s)
 		c.spawn(func() { c.keepSession(s) })
@@ -82,15 +87,15 @@ func (c *Steward) hear(m *wire.Message) {
 func (c *Steward) keepSession(s *server) {
 	for failed := false; ; {
 		c.await(func() bool { return (s.session == nil || s.doubted) && c.now-s.heardAt < forgetAfter })
-		sizes, nonce := []int{s.mtu}, c.nonce
+		sizes, nonce := []int{s.mtu}, s.clientNonce
 		if s.session != nil {
 			sizes = []int{wire.MinMTU}
 		} else if failed {
 			sizes = slices.Compact([]int{s.mtu, min(s.mtu, 1500), wire.MinMTU})
 		}
 		accept, mtu := c.handshake(s, sizes)
-		switch failed = mtu == 0 && c.nonce == nonce; {
-		case failed || c.nonce != nonce:
+		switch failed = mtu == 0 && s.clientNonce == nonce; {
+		case failed || s.clientNonce != nonce:
 		case s.session == nil:
 			c.startSession(s, &accept, mtu)
 		case accept.Nonce != s.nonce:
@@ -106,7 +111,7 @@ func (c *Steward) keepSession(s *server) {
 // ways, which finds a switch that drops jumbo frames. The sizes, largest first, are
 // tried at the same time, so that a server that stalls is not taken for such a switch.
 func (c *Steward) handshake(s *server, sizes []int) (accept message.Accept, mtu int) {
-	nonce, over := c.nonce, false
+	nonce, over := s.clientNonce, false
 	for _, size := range sizes {
 		c.spawn(func() {
 			r := newRequest(wire.OpConnect, message.Connect{Nonce: nonce, PadTo: uint16(size)})
@@ -118,8 +123,8 @@ func (c *Steward) handshake(s *server, sizes []int) (accept message.Accept, mtu 
 			}
 		})
 	}
-	if c.awaitUntil(c.now+connectAttempt, func() bool { return mtu != 0 || c.nonce != nonce }) {
-		c.awaitUntil(c.now+connectAttempt, func() bool { return mtu == sizes[0] || c.nonce != nonce })
+	if c.awaitUntil(c.now+connectAttempt, func() bool { return mtu != 0 || s.clientNonce != nonce }) {
+		c.awaitUntil(c.now+connectAttempt, func() bool { return mtu == sizes[0] || s.clientNonce != nonce })
 	}
 	over = true
 	return accept, mtu
@@ -128,7 +133,7 @@ func (c *Steward) handshake(s *server, sizes []int) (accept message.Accept, mtu 
 func (c *Steward) startSession(s *server, accept *message.Accept, mtu int) {
 	s.info, s.nonce, s.doubted = accept.Server, accept.Nonce, false
 	s.session = &wire.Session{
-		Remote: s.mac, Connection: accept.Connection, Signer: c.config.Keys.Connection(c.nonce, accept.Nonce), MTU: mtu,
+		Remote: s.mac, Connection: accept.Connection, Signer: c.config.Keys.Connection(s.clientNonce, accept.Nonce), MTU: mtu,
 	}
 	s.peer = c.endpoint.AddPeer(*s.session)
 	if mtu < s.mtu {
@@ -145,10 +150,15 @@ func (c *Steward) endSession(s *server) {
 
 // reconnect replaces every session. A server never lets a connection open a volume twice.
 func (c *Steward) reconnect() {
-	c.newNonce()
 	for _, s := range c.servers {
-		c.endSession(s)
+		c.replaceSession(s)
 	}
+}
+
+// replaceSession has keepSession get a connection that the server has not given out before.
+func (c *Steward) replaceSession(s *server) {
+	s.clientNonce = c.newNonce()
+	c.endSession(s)
 }
 
 func (c *Steward) connected() []*server {

@@ -85,19 +85,14 @@ func (c *Steward) assess(report *VolumeReport, contents volmap.Contents, reaches
 	for _, holders := range contents.Root.Holders {
 		report.Writable = report.Writable && holders.Count(reaches) >= holders.WriteQuorum(contents.Root.M)
 	}
-	for _, group := range contents.Map.Groups(0) {
+	for index, group := range contents.Map.Groups(0) {
 		c.pace(scanGroups)
-		missing := 0
-		for i := range group {
-			if column := group.Column(i); column.IsStale() || !reaches(column.Member()) {
-				missing++
-			}
-		}
+		missing := contents.Map.MostMissing(index, reaches)
 		if report.Groups++; group.Spilled() {
 			report.Spilled++
 		} else if missing > contents.Root.M {
 			report.Unavailable++
-		} else if missing > 0 {
+		} else if missing > 0 || group.Stale() != 0 {
 			report.Degraded++
 		}
 	}

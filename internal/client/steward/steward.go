@@ -41,7 +41,6 @@ type Steward struct {
 	outbox   *wire.Outbox
 	endpoint *wire.Endpoint
 	versions atomic.Uint64
-	nonce    wire.Nonce
 
 	servers   []*server // in the order in which they were first heard
 	byMAC     map[wire.MAC]*server
@@ -63,13 +62,13 @@ func New(config Config) *Steward {
 		outbox: wire.NewOutbox(config.Network, config.Send), byMAC: map[wire.MAC]*server{},
 	}
 	c.endpoint = wire.NewEndpoint(c.outbox, config.Port, 0)
-	c.newNonce()
 	return c
 }
 
-func (c *Steward) newNonce() {
-	binary.LittleEndian.PutUint64(c.nonce[:], c.random.Uint64())
-	binary.LittleEndian.PutUint64(c.nonce[8:], c.random.Uint64())
+func (c *Steward) newNonce() (nonce wire.Nonce) {
+	binary.LittleEndian.PutUint64(nonce[:], c.random.Uint64())
+	binary.LittleEndian.PutUint64(nonce[8:], c.random.Uint64())
+	return nonce
 }
 
 func (c *Steward) newID() uint64 { return max(c.random.Uint64(), 1) }

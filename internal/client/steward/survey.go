@@ -34,7 +34,9 @@ type part struct {
 type parts []part
 
 func (p parts) newest() part {
-	return slices.MaxFunc(p, func(a, b part) int { return a.Stamp.Compare(b.Stamp) })
+	// Of equal copies, one on a server that keeps the annex is the more complete.
+	annex := func(each part) uint64 { return each.server.info.Features & message.FeatureRejoin }
+	return slices.MaxFunc(p, func(a, b part) int { return cmp.Or(a.Stamp.Compare(b.Stamp), cmp.Compare(annex(a), annex(b))) })
 }
 
 func (p parts) latestEpoch() part {
@@ -143,6 +145,9 @@ func (c *Steward) readMap(volume parts) (*sparse.Image, volmap.Contents, error) 
 		chunk, extents, ok := message.Cut[message.MapChunk](body)
 		if !ok || chunk.Next <= read.From || image.Apply(extents) != nil {
 			return nil, volmap.Contents{}, volmap.ErrDamaged
+		}
+		if chunk.Next == sparse.MaxBytes && read.From < sparse.AnnexOffset && from.server.has(message.FeatureRejoin) {
+			chunk.Next = sparse.AnnexOffset
 		}
 		read.From = chunk.Next
 	}

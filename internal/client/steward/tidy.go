@@ -24,7 +24,7 @@ func (v *Volume) tidy(m *member, session *wire.Session) {
 		}
 		v.mend(m)
 		m.mending = false
-		if returns := m.returns; swept != returns && v.sweep(m) == nil {
+		if returns := m.returns; swept != returns && (v.attachment.KeepSaved || v.sweep(m) == nil) {
 			swept = returns
 		}
 		deadline := wire.Never

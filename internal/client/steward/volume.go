@@ -74,14 +74,17 @@ func (c *Steward) startVolume(a *Attachment, claim *claim) (*Volume, error) {
 	for _, record := range claim.contents.Members {
 		v.addMember(record)
 	}
+	for i, generation := range claim.contents.Generations {
+		v.members[i].generation = generation
+	}
 	v.startJournal(claim)
 	v.publishMembers()
 	for queue := range a.Queues {
 		v.Lanes = append(v.Lanes, a.NewLane(v.Shared, queue, v.root.Label))
 	}
 	tasks := []func(){v.serveAll, v.admit, v.monitor, v.keepHolders}
-	if !a.Caretaker {
-		tasks = append(tasks, v.keepRedundancy, v.keepEvicting, v.keepDropping, v.keepBalance)
+	if !a.Caretaker && !a.KeepSaved {
+		tasks = append(tasks, v.keepCreating, v.keepRedundancy, v.keepEvicting, v.keepDropping, v.keepBalance)
 	}
 	for _, body := range tasks {
 		c.spawn(body)

@@ -57,4 +57,7 @@ type CreateExtension struct {
 	// Needed says that no other server can take the column. A draining server then
 	// takes it, unless it is already empty.
 	Needed bool
+	// Belated says that the map has named the column for a while, so that requests which
+	// are older than this one are not Late for it.
+	Belated bool
 }

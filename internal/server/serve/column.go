@@ -29,7 +29,8 @@ func (v *volume) find(group uint32, version uint64) (*table.Column, wire.Status)
 
 // createColumn makes an empty column, in place of any that the group has here.
 func (e *Engine) createColumn(v *volume, m *wire.Message) wire.Status {
-	needed := extensionOf[message.Create, message.CreateExtension](m).Needed && !e.empty()
+	extension := extensionOf[message.Create, message.CreateExtension](m)
+	needed := extension.Needed && !e.empty()
 	if status := e.dropColumn(v, m); status != wire.StatusOK {
 		return status
 	}
@@ -46,7 +47,11 @@ func (e *Engine) createColumn(v *volume, m *wire.Message) wire.Status {
 		!e.withinQuota(columns) || create.Optional && !e.welcomes(m.Group) {
 		return wire.StatusFull
 	}
-	if !e.addColumn(v, table.ColumnKey{Volume: v.number, Group: m.Group}, v.writer.id, m.Version) {
+	floor := m.Version
+	if extension.Belated {
+		floor = 0
+	}
+	if !e.addColumn(v, table.ColumnKey{Volume: v.number, Group: m.Group}, v.writer.id, floor) {
 		return wire.StatusFull
 	}
 	return wire.StatusOK

@@ -39,6 +39,7 @@ func (w *world) newClient(name string) *client {
 
 // attach starts an attach, and calls attached if it succeeds.
 func (c *client) attach(a steward.Attachment, config lane.Config, attached func()) {
+	config.KeepBytes = cmp.Or(config.KeepBytes, 256*wire.PageBytes)
 	c.buffered, a.Writer = config.BufferBytes > 0, c.name
 	a.Failed = func(err error) { c.err = err }
 	a.NewLane = func(shared *lane.Shared, queue int, _ volmap.Label) *lane.Lane {

@@ -94,7 +94,7 @@ func (p *process) attach(a steward.Attachment, timeout time.Duration) (*store, e
 // The process is also a diskcache.Cluster.
 
 func (p *process) Attach(id uint64) (diskcache.Volume, error) {
-	return p.attach(steward.Attachment{ID: id}, time.Minute)
+	return p.attach(steward.Attachment{ID: id, KeepSaved: true}, time.Minute)
 }
 
 func (p *process) Create(label volmap.Label, sizeBytes int64) (diskcache.Volume, error) {
