@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/memx/memx/internal/client/lane"
-	"github.com/memx/memx/internal/client/volmap"
 	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/wire"
 )
@@ -91,7 +90,7 @@ func (v *Volume) join(s *server) (*member, error) {
 			return nil, err
 		}
 	}
-	m := v.enrol(volmap.Member{Tenancy: opened.Tenancy, MAC: s.mac})
+	m := v.enrol(s, opened.Tenancy)
 	if m == nil || s.session != session {
 		return nil, errNoAnswer
 	}
@@ -100,7 +99,7 @@ func (v *Volume) join(s *server) (*member, error) {
 	}
 	v.recordGeneration(m, generation)
 	m.server, m.session, m.torn, m.mending, m.replica = s, session, torn, len(torn) > 0, replica{}
-	m.quotaBytes = extension.QuotaBytes
+	m.name, m.quotaBytes = s.info.Name, extension.QuotaBytes
 	m.liveness.reset()
 	if m.up() {
 		v.publishMembers()

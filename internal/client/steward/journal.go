@@ -63,7 +63,7 @@ func (v *Volume) startJournal(claim *claim) {
 func (v *Volume) appointHolders(claim *claim) {
 	var candidates []*member
 	for _, each := range claim.granted {
-		if m := v.enrol(volmap.Member{Tenancy: each.Tenancy, MAC: each.server.mac}); m != nil {
+		if m := v.enrol(each.server, each.Tenancy); m != nil {
 			m.server, candidates = each.server, append(candidates, m)
 		}
 	}

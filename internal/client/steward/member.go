@@ -18,7 +18,8 @@ type member struct {
 	server  *server       // set once it has joined
 	session *wire.Session // the one that it joined over
 
-	generation uint64 // the least that its server must have
+	name       message.Text // its server's, if this writer has heard from it
+	generation uint64       // the least that its server must have
 
 	awaySince time.Duration
 	renewedAt time.Duration // when the last ping that it answered was sent
@@ -145,22 +146,22 @@ func (v *Volume) sendIfUp(m *member, r *request) ([]byte, error) {
 	return v.send(m, r)
 }
 
-// enrol returns the member for a tenancy, and adds it to the map if it is new.
-// A new tenancy at a member's address shows that member to be lost. A known one does
-// not, since servers that restart may have changed addresses among themselves.
-func (v *Volume) enrol(record volmap.Member) *member {
-	found := v.memberOf(record.Tenancy)
-	if found != nil {
-		if found.MAC != record.MAC {
-			found.Member = record
-			v.Shared.Map.RecordMember(found.index, record)
-		}
-		return found
+// enrol returns the member for a server's tenancy, and adds it to the map if it is new.
+func (v *Volume) enrol(s *server, tenancy uint64) *member {
+	record := volmap.Member{Tenancy: tenancy, MAC: s.mac}
+	found := v.memberOf(tenancy)
+	if found != nil && found.MAC != s.mac {
+		v.changeAddress(found, s.mac)
 	}
+	// A server has one tenancy at a time, so any other that it had is lost. Servers that
+	// restart may get each other's addresses, so one of another name is another server.
 	for _, m := range v.members {
-		if m.Tenancy != 0 && m.MAC == record.MAC {
+		if m != found && m.Tenancy != 0 && m.MAC == s.mac && (m.name == message.Text{} || m.name == s.info.Name) {
 			v.setState(m, lane.Lost)
 		}
+	}
+	if found != nil {
+		return found
 	}
 	if len(v.members) < volmap.MaxMembers {
 		found = v.addMember(record)
@@ -170,6 +171,25 @@ func (v *Volume) enrol(record volmap.Member) *member {
 	v.Shared.Map.RecordGeneration(found.index, 0) // the entry may have been another's
 	v.Shared.Map.RecordMember(found.index, record)
 	return found
+}
+
+// changeAddress follows a server that has restored its part under another address. The
+// tenancies that it has lost go along, and a member that had the address has none now.
+func (v *Volume) changeAddress(moved *member, to wire.MAC) {
+	from := moved.MAC
+	for _, m := range v.members {
+		switch {
+		case m.Tenancy == 0:
+			continue
+		case m == moved, m.MAC == from && from != wire.MAC{} && (m.state == lane.Lost || m.name == message.Text{}):
+			m.MAC = to
+		case m.MAC == to:
+			m.MAC = wire.MAC{}
+		default:
+			continue
+		}
+		v.Shared.Map.RecordMember(m.index, m.Member)
+	}
 }
 
 // recycleMember reuses the entry of a member that is gone and that nothing refers to.

@@ -77,6 +77,11 @@ func (c *Steward) startVolume(a *Attachment, claim *claim) (*Volume, error) {
 	for i, generation := range claim.contents.Generations {
 		v.members[i].generation = generation
 	}
+	for _, each := range claim.granted {
+		if m := v.memberOf(each.Tenancy); m != nil {
+			m.name = each.server.info.Name
+		}
+	}
 	v.startJournal(claim)
 	v.publishMembers()
 	for queue := range a.Queues {
