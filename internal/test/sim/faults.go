@@ -6,6 +6,7 @@ import (
 
 	"github.com/memx/memx/internal/client/lane"
 	"github.com/memx/memx/internal/client/steward"
+	"github.com/memx/memx/internal/client/volmap"
 	"github.com/memx/memx/internal/server/serve"
 )
 
@@ -20,10 +21,79 @@ type impairment struct {
 	crashed     bool
 	rotten      bool
 	critical    bool // its columns may be dropped
+
+	// A server that is only absent loses nothing, since the writer keeps what it misses.
+	// It is orphaned, and counts as lost, if a writer that passed it over has ended.
+	server   *server
+	records  map[*writer]uint64 // how many each writer's map had when the fault began
+	orphaned bool
+}
+
+func (i *impairment) destroys() bool { return i.crashed || i.rotten || i.critical }
+
+// impair begins a fault of a server.
+func (r *run) impair(s *server, duration time.Duration) *impairment {
+	fault := &impairment{from: r.now, until: r.now + duration, clearedAt: forever, server: s, records: map[*writer]uint64{}}
+	for _, w := range r.writers {
+		if w.volume != nil && !w.gone {
+			fault.records[w] = w.volume.Shared.Map.Recorded()
+		}
+	}
+	r.allImpaired = append(r.allImpaired, fault)
+	r.impaired, r.wholeSince = append(r.impaired, fault), forever
+	return fault
+}
+
+// losses counts the servers that the code has to make up for.
+func (r *run) losses() (count int) {
+	orphans := map[*server]bool{}
+	for _, i := range r.impaired {
+		if i.destroys() {
+			count++
+		} else if i.orphaned {
+			orphans[i.server] = true
+		}
+	}
+	return count + len(orphans)
+}
+
+// review notes when the faults have become more than the code tolerates.
+func (r *run) review() {
+	if !r.overwhelmed && r.losses() > r.m && slices.ContainsFunc(r.impaired, (*impairment).destroys) {
+		r.note("more than %d servers count as lost", r.m)
+		r.overwhelmed = true
+	}
+}
+
+// orphanAbsent is called when a writer can no longer deliver what it has kept.
+func (r *run) orphanAbsent(w *writer) {
+	if w.volume == nil || w.replaced {
+		return
+	}
+	w.replaced = true
+	for _, i := range r.impaired {
+		i.orphaned = i.orphaned || w.volume.Shared.Map.Recorded() != i.records[w] && passesOver(w, i.server)
+	}
+	r.review()
 }
 
 func (r *run) faultTime() time.Duration {
 	return r.upTo(oneOf(r.world, 50*time.Millisecond, 400*time.Millisecond, 2*time.Second, 7*time.Second))
+}
+
+// passesOver reports whether a writer takes a server for absent, or still owes it rows.
+func passesOver(w *writer, s *server) bool {
+	members := *w.volume.Shared.Members.Load()
+	index := slices.IndexFunc(members, func(m lane.Member) bool { return m.State == lane.Up && m.Session.Remote == s.addr })
+	if index < 0 {
+		return true
+	}
+	for _, group := range w.volume.Shared.Map.Groups(0) {
+		if slices.Contains(group.Columns(), volmap.Column(index)|volmap.Stale) {
+			return true
+		}
+	}
+	return false
 }
 
 // inject causes one fault.
@@ -68,42 +138,47 @@ func (r *run) isolate(w *writer) {
 	r.after(duration, func() { r.burst(w, 10) })
 }
 
+// impairServer has a server lose data, as far as the run allows that, or be absent. There is no limit on absences.
 func (r *run) impairServer(w *writer) {
 	s := oneOf(r.world, r.servers...)
-	tooMany := len(r.impaired) >= r.m
-	if s.engine == nil || tooMany && !r.savage {
+	if s.engine == nil {
 		return
 	}
 	duration := r.faultTime()
-	fault := &impairment{from: r.now, until: r.now + duration, clearedAt: forever}
-	r.allImpaired = append(r.allImpaired, fault)
-	r.impaired, r.wholeSince = append(r.impaired, fault), forever
+	fault, host := r.impair(s, duration), s.host
+	destructive := r.destructive && (r.savage || r.losses() < r.m)
 	r.result.ServerFaults++
 	switch roll := r.random.IntN(100); {
-	case roll < 30 && r.destructive:
+	case roll < 30 && destructive:
 		fault.crashed = true
 		s.crash()
 		r.after(duration, s.start)
-	case roll < 40 && r.destructive:
+	case roll < 40 && destructive:
 		fault.rotten = true
 		s.rot()
-	case roll < 50 && r.destructive && r.elastic:
+	case roll < 50 && destructive && r.elastic:
 		r.note("%s is critical for %v", s.name, duration)
 		fault.critical = true
 		s.limit(serve.Capacity{Critical: true})
 		r.after(duration, func() { s.setCapacity(s.capacityBytes) })
-	case roll < 55:
+	case roll%5 == 0:
 		r.note("%s is paused for %v", s.name, duration)
 		s.pause(duration)
-	case roll < 75 || w == nil:
+	case roll%5 == 1:
+		r.note("%s is busy for %v", s.name, duration)
+		s.starve(duration)
+	case roll%5 < 4 || w == nil:
 		r.note("%s is unplugged for %v", s.name, duration)
-		s.unplugged++
-		r.after(duration, func() { s.unplugged-- })
+		host.unplugged++
+		r.after(duration, func() { host.unplugged-- })
 	default:
-		r.cut(w.host, s.host, duration)
+		r.cut(w.host, host, duration)
 	}
-	if tooMany && slices.ContainsFunc(r.impaired, func(i *impairment) bool { return i.crashed || i.rotten || i.critical }) {
-		r.overwhelmed = true
+	r.review()
+	if r.losses() == r.m && r.m > 0 && !r.overwhelmed && slices.ContainsFunc(r.impaired, func(i *impairment) bool {
+		return !i.destroys() && !i.orphaned && r.now < i.until
+	}) {
+		r.result.LossesBesideAbsences++
 	}
 	if w != nil {
 		r.after(duration, func() { r.burst(w, 10) })

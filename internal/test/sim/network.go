@@ -31,6 +31,9 @@ type host struct {
 
 	paused    int
 	unplugged int
+	// kernel, unless nil, answers the frames that it can while the processes get no CPU.
+	kernel  func(frame []byte) (answered bool)
+	starved int
 }
 
 func (w *world) newHost(name string) *host {
@@ -89,6 +92,10 @@ func (w *world) carry(to *host, frame []byte) {
 		delay += w.upTo(oneOf(w, 5*time.Millisecond, 200*time.Millisecond, maxStraggle))
 	}
 	w.after(delay, func() {
+		if to.starved > 0 && to.paused == to.starved && to.kernel != nil && to.kernel(buffer) {
+			w.spare = append(w.spare, buffer)
+			return
+		}
 		for _, u := range to.units {
 			if u.filter.Accepts(buffer) && len(u.frames) < queueFrames {
 				u.frames = append(u.frames, buffer)
@@ -100,7 +107,7 @@ func (w *world) carry(to *host, frame []byte) {
 	})
 }
 
-// pause stops the host's processes for a while, as SIGSTOP does.
+// pause stops the whole host for a while.
 func (h *host) pause(duration time.Duration) {
 	h.paused++
 	h.world.after(duration, func() {
@@ -111,12 +118,19 @@ func (h *host) pause(duration time.Duration) {
 	})
 }
 
+// starve is pause for the processes alone.
+func (h *host) starve(duration time.Duration) {
+	h.starved++
+	h.world.after(duration, func() { h.starved-- })
+	h.pause(duration)
+}
+
 // kill ends the host's processes at once.
 func (h *host) kill() {
 	for _, u := range h.units {
 		u.dead = true
 	}
-	h.units = nil
+	h.units, h.kernel = nil, nil
 }
 
 // unit is one thread with one socket.

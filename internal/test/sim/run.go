@@ -25,8 +25,11 @@ const (
 type Result struct {
 	Requests, Errors, ServerFaults, Attaches int
 	Drains, Caretakers, Spills               int
-	Frames                                   uint64
-	Duration                                 time.Duration
+	// LossesBesideAbsences counts the times that M servers were lost while another was absent.
+	LossesBesideAbsences int
+	Overwhelmed          bool
+	Frames               uint64
+	Duration             time.Duration
 }
 
 // run is one volume's life under faults.
@@ -77,7 +80,7 @@ func Run(seed uint64, trace io.Writer) (result Result, err error) {
 	if r.failure == nil {
 		r.fail(r.calm())
 	}
-	r.result.Frames, r.result.Duration = r.frames, r.now
+	r.result.Frames, r.result.Duration, r.result.Overwhelmed = r.frames, r.now, r.overwhelmed
 	if len(r.history.tenures) > 0 {
 		r.failure = errors.Join(r.history.check(), r.failure)
 	}
@@ -197,6 +200,11 @@ func (r *run) attach(takeover bool) {
 	w.attach(a, config, func() {
 		w.tenure = &tenure{name: w.name, buffered: w.buffered, startedAt: w.startedAt, attachedAt: r.now}
 		w.settledAt, w.serving = r.now, true
+		for _, earlier := range r.writers {
+			if earlier != w {
+				r.orphanAbsent(earlier)
+			}
+		}
 		r.history.tenures = append(r.history.tenures, w.tenure)
 		r.result.Attaches++
 		if r.attachErr, r.wholeSince = nil, forever; !r.quiet {
@@ -207,6 +215,7 @@ func (r *run) attach(takeover bool) {
 
 func (r *run) endWriter(w *writer) {
 	w.crash()
+	r.orphanAbsent(w)
 	for _, a := range w.open {
 		a.done = r.now
 	}

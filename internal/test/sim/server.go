@@ -52,6 +52,18 @@ func (s *server) start() {
 	u := s.newUnit(wire.Filter{})
 	u.receive, u.step = s.engine.Receive, s.engine.Tick
 	u.wake()
+	s.kernel = s.answerInKernel
+}
+
+// answerInKernel stands in for the XDP and tc programs, which do what the engine does for these requests.
+func (s *server) answerInKernel(frame []byte) bool {
+	var m wire.Message
+	if m.Parse(frame) != nil || m.Flags&(wire.FlagUser|wire.FlagReply) != 0 || m.Op != wire.OpRead && m.Op != wire.OpWrite && m.Op != wire.OpProbe {
+		return false
+	}
+	s.engine.Receive(s.world.now, frame)
+	s.engine.Tick(s.world.now) // it sends the reply
+	return true
 }
 
 func (s *server) setCapacity(capacityBytes int64) { s.limit(serve.Capacity{Bytes: capacityBytes}) }

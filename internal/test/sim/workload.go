@@ -30,6 +30,8 @@ type writer struct {
 	startedAt, settledAt time.Duration
 	// leaving stops new requests, ahead of a clean detach.
 	leaving bool
+	// replaced is set once it has ended, or another has attached.
+	replaced bool
 }
 
 // target takes a writer's requests: its client, or a layer over others.
