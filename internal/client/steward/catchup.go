@@ -66,7 +66,7 @@ func (v *Volume) awaitDelivery() {
 
 // completeColumns finds servers for the columns of a new group that no taker has: one that
 // is draining, or else one that is away. It returns the columns that the latter have yet to create.
-func (v *Volume) completeColumns(group uint32, columns []volmap.Column) (uncreated erasure.Set) {
+func (v *Volume) completeColumns(group uint32, columns []volmap.Column, reserve bool) (uncreated erasure.Set) {
 	unused := func(m *member) bool {
 		return m.server != nil && !m.server.shunned && !m.outdated() &&
 			!slices.ContainsFunc(columns, func(column volmap.Column) bool { return column.Member() == m.index })
@@ -83,7 +83,7 @@ func (v *Volume) completeColumns(group uint32, columns []volmap.Column) (uncreat
 			if state != lane.Up {
 				columns[c] = volmap.Column(m.index) | volmap.Stale
 				uncreated |= erasure.Only(c)
-			} else if v.sendCreate(m, v.neededColumn(group, false)) == nil {
+			} else if v.sendCreate(m, neededColumn(group, message.Create{Reserve: reserve}, false)) == nil {
 				columns[c] = volmap.Column(m.index)
 			}
 		}
@@ -91,9 +91,9 @@ func (v *Volume) completeColumns(group uint32, columns []volmap.Column) (uncreat
 	return uncreated
 }
 
-// neededColumn asks for a column that no other server can take. A belated one holds acknowledged writes.
-func (v *Volume) neededColumn(group uint32, belated bool) *request {
-	r := newRequest(wire.OpCreate, message.Create{Reserve: belated || v.Shared.UseReserve.Load()})
+// neededColumn asks for a column that no other server can take.
+func neededColumn(group uint32, terms message.Create, belated bool) *request {
+	r := newRequest(wire.OpCreate, terms)
 	r.Body = message.Append(r.Body, message.CreateExtension{Needed: true, Belated: belated})
 	r.Group = group
 	return r
@@ -135,7 +135,7 @@ func (v *Volume) createBelatedly(group uint32, column int) bool {
 	if obsolete() {
 		return true
 	}
-	r := v.neededColumn(group, true)
+	r := neededColumn(group, message.Create{Reserve: true}, true) // its writes have been acknowledged
 	r.giveUp = obsolete
 	_, err := v.send(m, r)
 	_, margin := v.damage(entry)

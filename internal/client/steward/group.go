@@ -80,7 +80,7 @@ func (v *Volume) place(group uint32, mayUseReserve bool) error {
 		}
 		columns, placed, declined := v.createColumnsOnTerms(group, v.takers(), terms)
 		if placed == len(columns) || placed >= v.root.K && !declined {
-			uncreated := v.completeColumns(group, columns)
+			uncreated := v.completeColumns(group, columns, terms.Reserve || v.Shared.UseReserve.Load())
 			return v.installUncreated(group, columns, uncreated)
 		}
 		if v.dropColumns(group, columns); declined && v.overflow != nil {

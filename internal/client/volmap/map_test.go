@@ -163,7 +163,7 @@ func TestDamagedAndNewerImagesAreRefused(t *testing.T) {
 			t.Errorf("%s: got %v", name, err)
 		}
 	}
-	for _, err := range []error{decodeWith(t, 0, FormatVersion+1), decodeWith(t, 4, 1)} {
+	for _, err := range []error{decodeWith(t, 0, FormatVersion+1), decodeWith(t, 4, 2)} {
 		if !strings.Contains(fmt.Sprint(err), "upgrade") {
 			t.Errorf("a newer image gives %v", err)
 		}
