@@ -36,7 +36,9 @@ type mmsghdr struct {
 // packetLink is an AF_PACKET socket. It receives through a mapped ring, so that
 // polling needs no system call, and sends with sendmmsg.
 type packetLink struct {
+	iface  *Interface
 	socket int
+	shape  RingShape
 	ring   []byte
 	slots  []*unix.Tpacket2Hdr
 	next   int
@@ -59,7 +61,7 @@ func (i *Interface) Open(filter Filter) (Link, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("open a packet socket on %q: %w", i.name, err)
 	}
-	l := &packetLink{socket: socket, wake: -1}
+	l := &packetLink{iface: i, socket: socket, wake: -1}
 	if err := l.local.open(i, filter); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
@@ -67,8 +69,9 @@ func (i *Interface) Open(filter Filter) (Link, error) {
 	if filter.Port == 0 {
 		ringBytes = serverRingBytes
 	}
-	if err = l.mapRing(ringBytes, i.mtu); err == nil {
-		l.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	l.shape = RingShape{Blocks: ringBytes / ringBlockBytes, BlockBytes: ringBlockBytes, SlotBytes: ringSlotBytes(i.mtu)}
+	if err = l.makeRing(); err == nil {
+		err = l.start()
 	}
 	if err != nil {
 		_ = l.Close()
@@ -76,10 +79,6 @@ func (i *Interface) Open(filter Filter) (Link, error) {
 	}
 	// Without CAP_NET_ADMIN the default buffer stays, and a burst may be lost.
 	_ = unix.SetsockoptInt(socket, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, ringBytes)
-	for n := range l.messages {
-		l.messages[n].header.Iov = &l.vectors[n]
-		l.messages[n].header.SetIovlen(1)
-	}
 	return l, nil
 }
 
@@ -146,27 +145,37 @@ func ringSlots(ringBytes, mtu int) int {
 	return ringBytes / ringBlockBytes * (ringBlockBytes / ringSlotBytes(mtu))
 }
 
-func (l *packetLink) mapRing(ringBytes, mtu int) (err error) {
-	slotBytes := ringSlotBytes(mtu)
-	blocks, slotsPerBlock := ringBytes/ringBlockBytes, ringBlockBytes/slotBytes
+// RingShape is how a packet socket's ring is divided.
+type RingShape struct{ Blocks, BlockBytes, SlotBytes int }
+
+func (l *packetLink) makeRing() error {
 	if err := unix.SetsockoptInt(l.socket, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2); err != nil {
 		return err
 	}
-	if err := unix.SetsockoptTpacketReq(l.socket, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq{
-		Block_size: ringBlockBytes, Block_nr: uint32(blocks),
-		Frame_size: uint32(slotBytes), Frame_nr: uint32(blocks * slotsPerBlock),
-	}); err != nil {
+	s := l.shape
+	return unix.SetsockoptTpacketReq(l.socket, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq{
+		Block_size: uint32(s.BlockBytes), Block_nr: uint32(s.Blocks),
+		Frame_size: uint32(s.SlotBytes), Frame_nr: uint32(s.Blocks * (s.BlockBytes / s.SlotBytes)),
+	})
+}
+
+// start sets up this process's side of a socket that has its ring.
+func (l *packetLink) start() (err error) {
+	s := l.shape
+	if l.ring, err = unix.Mmap(l.socket, 0, s.Blocks*s.BlockBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE); err != nil {
 		return err
 	}
-	if l.ring, err = unix.Mmap(l.socket, 0, ringBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE); err != nil {
-		return err
-	}
-	for block := range blocks {
-		for slot := range slotsPerBlock {
-			l.slots = append(l.slots, (*unix.Tpacket2Hdr)(unsafe.Pointer(&l.ring[block*ringBlockBytes+slot*slotBytes])))
+	for block := range s.Blocks {
+		for slot := range s.BlockBytes / s.SlotBytes {
+			l.slots = append(l.slots, (*unix.Tpacket2Hdr)(unsafe.Pointer(&l.ring[block*s.BlockBytes+slot*s.SlotBytes])))
 		}
 	}
-	return nil
+	for n := range l.messages {
+		l.messages[n].header.Iov = &l.vectors[n]
+		l.messages[n].header.SetIovlen(1)
+	}
+	l.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	return err
 }
 
 func (l *packetLink) Send(frames [][]byte) {

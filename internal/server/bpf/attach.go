@@ -33,6 +33,8 @@ type Config struct {
 	Datapath string
 	// CapacityBytes is the server's capacity. It sizes the index of columns.
 	CapacityBytes int64
+	// Reloadable asks for a table.Reloadable, which takes a descriptor for each slab.
+	Reloadable bool
 	// Logger defaults to none.
 	Logger *slog.Logger
 }
@@ -59,7 +61,7 @@ func Attach(config Config) (table.Kernel, error) {
 		return s.attachFastest(), nil
 	case "user":
 		config.Logger.Info(chosen, "datapath", "user", "why", "asked for")
-		return table.NewUser(), nil
+		return s.userPath(), nil
 	case "xdp":
 		k, err = s.attach(message.DatapathXDP, s.hookAnyXDP, "asked for")
 	case "tc":
@@ -124,6 +126,9 @@ func (s *site) attach(datapath message.Datapath, hook hook, why string) (*kernel
 		_ = k.Close() // the first error is the one to act on
 		return nil, err
 	}
+	if s.Reloadable {
+		k.allowReload(s.Logger)
+	}
 	s.Logger.Info(chosen, "datapath", datapath.String(), "mode", mode, "why", why)
 	return k, nil
 }
@@ -140,7 +145,7 @@ func (s *site) attachFastest() table.Kernel {
 	k, err := s.attach(message.DatapathTC, s.hookTC, why)
 	if err != nil {
 		s.Logger.Warn(chosen, "datapath", "user", "why", cause(err), "remedy", remedy(err))
-		return table.NewUser()
+		return s.userPath()
 	}
 	return k
 }

@@ -4,14 +4,15 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"structs"
+	"sync"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/memx/memx/internal/host/inherit"
 	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/wire"
 	"github.com/memx/memx/internal/server/table"
@@ -46,7 +47,18 @@ type kernel struct {
 	maps         responderMaps
 	settings     settings
 	sharedMemory []byte
-	attachment   io.Closer
+	attachment   attachment
+	closed       bool
+
+	inherited inheritance
+	replacing sync.WaitGroup // of the program that was inherited
+}
+
+// attachment is a program's place on an interface.
+type attachment interface {
+	// Update puts another program there, with no gap.
+	Update(program *ebpf.Program) error
+	Close() error
 }
 
 // load returns a responder that is not attached yet.
@@ -60,7 +72,7 @@ func load(datapath message.Datapath, network wire.Network, capacityBytes int64) 
 	if err := k.loadProgram(spec); err != nil {
 		return nil, err
 	}
-	k.slabs = newSlabs(k.maps.MemxSlabs, spec.Maps[responderMapMemxSlabs].InnerMap)
+	k.slabs = newSlabs(k.maps.MemxSlabs)
 	frameBytes := uint32(wire.EthernetBytes + network.MTU())
 	k.settings = settings{Address: network.Addr(), MaxFrameBytes: frameBytes, MaxReplyBytes: frameBytes}
 	binary.BigEndian.PutUint16(k.settings.EtherType[:], network.EtherType())
@@ -73,34 +85,36 @@ func load(datapath message.Datapath, network wire.Network, capacityBytes int64) 
 	return k, nil
 }
 
-// loadProgram has the kernel verify only the program that is going to run.
 func (k *kernel) loadProgram(spec *ebpf.CollectionSpec) error {
-	wanted, other := responderProgMemxTc, responderProgMemxXdp
-	if k.datapath == message.DatapathXDP {
-		wanted, other = other, wanted
-	}
-	delete(spec.Programs, other)
-	collection, err := ebpf.NewCollection(spec)
+	collection, program, err := loadCollection(spec, k.datapath, nil)
 	if err != nil {
 		return err
 	}
 	defer collection.Close()
 	if err := collection.Assign(&k.maps); err != nil {
-		return err
+		return errors.Join(err, program.Close())
 	}
-	k.program = collection.DetachProgram(wanted)
+	k.program = program
 	return nil
+}
+
+// loadCollection has the kernel verify only the program that is going to run. It makes the maps that it is not given.
+func loadCollection(spec *ebpf.CollectionSpec, datapath message.Datapath, given map[string]*ebpf.Map) (*ebpf.Collection, *ebpf.Program, error) {
+	wanted, other := responderProgMemxTc, responderProgMemxXdp
+	if datapath == message.DatapathXDP {
+		wanted, other = other, wanted
+	}
+	delete(spec.Programs, other)
+	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: given})
+	if err != nil {
+		return nil, nil, err
+	}
+	return collection, collection.DetachProgram(wanted), nil
 }
 
 // mapMemory maps the one value of an array. The mapping keeps the array alive.
 func mapMemory(array *ebpf.Map) ([]byte, error) {
-	memory, err := unix.Mmap(array.FD(), 0, int(array.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
-	if err != nil {
-		return nil, fmt.Errorf("map a BPF array: %w", err)
-	}
-	// Clients' pages and keys do not belong in a core dump.
-	_ = unix.Madvise(memory, unix.MADV_DONTDUMP)
-	return memory, nil
+	return inherit.Map(array.FD(), 0, int(array.ValueSize()))
 }
 
 func (k *kernel) applySettings() error { return k.maps.MemxSettings.Put(uint32(0), &k.settings) }
@@ -136,6 +150,7 @@ func (k *kernel) Counters() message.Counters {
 // mappings of its own, and keeps the maps until the last run has ended.
 func (k *kernel) Stop() error {
 	k.stopChanges()
+	k.replacing.Wait()
 	attachment := k.attachment
 	if k.attachment = nil; attachment == nil {
 		return nil
@@ -147,15 +162,16 @@ func (k *kernel) Stop() error {
 }
 
 func (k *kernel) Close() error {
-	if k.program == nil {
+	if k.closed {
 		return net.ErrClosed
 	}
+	k.closed = true
 	err := k.Stop()
 	k.closeSlabs()
 	if k.sharedMemory != nil {
 		err = errors.Join(err, unix.Munmap(k.sharedMemory))
 	}
-	err = errors.Join(err, k.program.Close(), k.maps.Close())
+	err = errors.Join(err, k.program.Close(), k.maps.Close(), k.index.Close())
 	k.program, k.sharedMemory = nil, nil
 	return err
 }

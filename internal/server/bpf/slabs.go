@@ -50,11 +50,10 @@ type madeSlab struct {
 // slabs is dedup.Memory that the responder sees too. Its methods are for one
 // goroutine at a time, and never wait for a grace period, except closeSlabs.
 type slabs struct {
-	outer    *ebpf.Map
-	template *ebpf.MapSpec
-	inUse    map[uint32]slab
-	spare    chan madeSlab // nil until the first slab is asked for
-	index    *dedup.Index
+	outer *ebpf.Map
+	inUse map[uint32]slab
+	spare chan madeSlab // nil until the first slab is asked for
+	index *dedup.Index
 	// descriptorLimit is above every descriptor that is kept.
 	descriptorLimit int
 
@@ -68,11 +67,14 @@ type slabs struct {
 	freeIndexes []uint32
 }
 
-func newSlabs(outer *ebpf.Map, template *ebpf.MapSpec) *slabs {
-	template = template.Copy()
-	template.Name = "memx_slab"
+// slabSpec mirrors slab_map in maps.h. Reading that from the object would lengthen a reload.
+func slabSpec() *ebpf.MapSpec {
+	return &ebpf.MapSpec{Name: "memx_slab", Type: ebpf.Array, Flags: unix.BPF_F_MMAPABLE, MaxEntries: 1, KeySize: 4, ValueSize: dedup.SlabBytes}
+}
+
+func newSlabs(outer *ebpf.Map) *slabs {
 	return &slabs{
-		outer: outer, template: template, inUse: map[uint32]slab{}, index: &dedup.Index{},
+		outer: outer, inUse: map[uint32]slab{}, index: &dedup.Index{},
 		publishing: make(chan struct{}, maxPublishing), withdrawing: make(chan struct{}, maxWithdrawing),
 	}
 }
@@ -113,7 +115,7 @@ func (s *slabs) create() (slab, error) {
 	if !ok {
 		return slab{}, fmt.Errorf("all %d slabs are in use", dedup.MaxSlabs-1)
 	}
-	array, err := ebpf.NewMap(s.template)
+	array, err := ebpf.NewMap(slabSpec())
 	if err != nil {
 		s.returnIndex(index)
 		return slab{}, fmt.Errorf("make a slab: %w", err)
@@ -186,8 +188,12 @@ func (s *slabs) FreeSlab(index uint32) {
 func (s *slabs) withdraw(freed slab) {
 	<-freed.published
 	freed.release()
-	if s.change(s.withdrawing, func() error { return ignoreAbsent(s.outer.Delete(freed.index)) }) {
-		s.returnIndex(freed.index)
+	s.unpublish(freed.index)
+}
+
+func (s *slabs) unpublish(index uint32) {
+	if s.change(s.withdrawing, func() error { return ignoreAbsent(s.outer.Delete(index)) }) {
+		s.returnIndex(index)
 	}
 }
 

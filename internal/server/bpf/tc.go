@@ -93,21 +93,39 @@ func (f *filters) add(program *ebpf.Program, etherType uint16) error {
 	return fmt.Errorf("add a tc filter: %w", err)
 }
 
+// own returns the filters that are ours.
+func (f *filters) own() (own []*netlink.BpfFilter, err error) {
+	all, err := f.handle.FilterList(f.link, netlink.HANDLE_MIN_INGRESS)
+	for _, filter := range all {
+		if ours, ok := filter.(*netlink.BpfFilter); ok && (ours.Name == filterName || ours.Name == filterWithQdiscName) {
+			own = append(own, ours)
+		}
+	}
+	return own, err
+}
+
+func (f *filters) Update(program *ebpf.Program) error {
+	own, err := f.own()
+	if err != nil {
+		return err
+	}
+	if len(own) == 0 {
+		return errors.New("the tc filter has been removed")
+	}
+	return f.handle.FilterReplace(&netlink.BpfFilter{FilterAttrs: own[0].FilterAttrs, Fd: program.FD(), Name: own[0].Name, DirectAction: true})
+}
+
 // Close removes our filters, and our qdisc unless others have come to use it.
 func (f *filters) Close() error {
 	defer f.handle.Close()
-	all, err := f.handle.FilterList(f.link, netlink.HANDLE_MIN_INGRESS)
+	own, err := f.own()
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return nil // a kernel without tc
 	} else if err != nil {
 		return err
 	}
 	ownsQdisc := false
-	for _, filter := range all {
-		ours, ok := filter.(*netlink.BpfFilter)
-		if !ok || ours.Name != filterName && ours.Name != filterWithQdiscName {
-			continue
-		}
+	for _, ours := range own {
 		if err := f.handle.FilterDel(ours); err != nil {
 			return err
 		}
