@@ -14,6 +14,7 @@ import (
 
 	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/wire"
+	"github.com/memx/memx/internal/server/handover"
 	"github.com/memx/memx/internal/server/serve"
 	"github.com/memx/memx/internal/server/table"
 	"github.com/memx/memx/rmap"
@@ -62,6 +63,8 @@ type Config struct {
 	SpillDir string
 	// Logger defaults to none.
 	Logger *slog.Logger
+	// Reload is for the memx command, which hands a server from one binary to the next. Leave it nil.
+	Reload *handover.Control
 }
 
 // Server holds pages for clients.
@@ -69,8 +72,11 @@ type Server struct {
 	engine *serve.Engine
 	kernel table.Kernel
 	link   wire.Link
-	claim  io.Closer
+	claim  *claim
 	state  savedState
+	origin time.Time // of the engine's clock
+
+	reloading reloading
 
 	mu       sync.Mutex
 	capacity Capacity
@@ -117,36 +123,45 @@ func New(config Config) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{capacity: Capacity{Bytes: config.CapacityBytes}}
-	if err := s.open(&config); err != nil {
+	s.reloading.server = s
+	if config.Reload != nil {
+		config.Reload.Server = &s.reloading
+	}
+	if config.inherits() {
+		if err := s.takeOver(&config); err != nil {
+			return nil, err // the earlier binary needs everything as it is
+		}
+	} else if err := s.open(&config); err != nil {
 		return nil, errors.Join(err, s.close())
 	}
 	return s, nil
 }
 
-func (s *Server) open(config *Config) error {
-	claim, err := claimInterface(config.Network)
-	if err != nil {
+func (s *Server) open(config *Config) (err error) {
+	if s.claim, err = claimInterface(config.Network); err != nil {
 		return err
 	}
-	s.claim = claim
 	if err := s.state.open(config); err != nil {
 		return err
 	}
 	if s.link, err = config.Network.Open(wire.Filter{}); err != nil {
 		return err
 	}
-	kernel, err := openDatapath(config)
-	if err != nil {
+	if s.kernel, err = openDatapath(config); err != nil {
 		return err
 	}
+	s.engine = serve.New(s.engineConfig(config))
+	return s.state.restore(s.engine, config.Logger)
+}
+
+func (s *Server) engineConfig(config *Config) serve.Config {
 	engineConfig := serve.Config{
-		Network: config.Network, Send: s.link.Send, Keys: wire.NewKeyring(config.Key), Kernel: kernel,
+		Network: config.Network, Send: s.link.Send, Keys: wire.NewKeyring(config.Key), Kernel: s.kernel,
 		Name: config.Name, Zone: config.Zone, CapacityBytes: config.CapacityBytes, QuotaBytes: config.QuotaBytes,
 		ClientTTL: config.ClientTTL, Seed: rmap.GenerateKey(), Logger: config.Logger,
 	}
 	s.state.configure(&engineConfig)
-	s.kernel, s.engine = kernel, serve.New(engineConfig)
-	return s.state.restore(s.engine, config.Logger)
+	return engineConfig
 }
 
 // close releases as much as open has set up.
@@ -184,9 +199,11 @@ func (s *Server) Datapath() string { return s.kernel.Datapath().String() }
 func (s *Server) Serve(ctx context.Context) error {
 	stop := context.AfterFunc(ctx, s.link.Wake)
 	defer stop()
-	origin := time.Now()
-	err := s.run(ctx, origin)
-	err = errors.Join(err, s.saveAtEnd(func() time.Duration { return time.Since(origin) }))
+	if !s.reloading.begin() {
+		s.origin = time.Now()
+	}
+	err := s.run(ctx, s.origin)
+	err = errors.Join(err, s.saveAtEnd(func() time.Duration { return time.Since(s.origin) }))
 	return errors.Join(err, s.close())
 }
 
@@ -204,6 +221,9 @@ func (s *Server) run(ctx context.Context, origin time.Time) error {
 		s.tendSaving()
 		deadline := s.engine.Tick(now)
 		s.exchange()
+		if s.reloading.tend() {
+			deadline = now
+		}
 		if fullBatches++; frames == batchFrames {
 			continue
 		}

@@ -37,9 +37,14 @@ func (s *savedState) open(config *Config) (err error) {
 	if config.StateDir == "" && config.SpillDir == "" {
 		return nil
 	}
-	s.dir, err = statedir.Open(statedir.Config{
+	dirConfig := statedir.Config{
 		StateDir: config.StateDir, LogDir: config.SpillDir, Name: config.Name, Key: config.Key, Logger: config.Logger, Wake: s.wake,
-	})
+	}
+	if config.inherits() {
+		s.dir, err = statedir.TakeOver(dirConfig, config.Reload.Inherited.Directories)
+	} else {
+		s.dir, err = statedir.Open(dirConfig)
+	}
 	return err
 }
 

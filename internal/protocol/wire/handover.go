@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/memx/memx/internal/host/inherit"
 )
 
@@ -59,9 +61,25 @@ func (h *Handover) TakeOver(descriptors *inherit.Descriptors) (Link, error) {
 	if l.next < 0 || l.next >= len(l.slots) {
 		return nil, fmt.Errorf("the packet ring has no slot %d", l.next)
 	}
+	if err := l.replaceFilter(); err != nil {
+		return nil, fmt.Errorf("filter the packet socket: %w", err)
+	}
 	l.local.addr, l.local.door = h.Addr, descriptors.Keep(h.Door)
 	for _, peer := range h.Peers {
 		l.local.peers = append(l.local.peers, localPeer{socket: descriptors.Keep(peer.Socket), filter: peer.Filter, readable: true})
 	}
 	return l, nil
+}
+
+// replaceFilter lets in the frames that this release wants, which another may not.
+func (l *packetLink) replaceFilter() error {
+	program, err := Filter{}.compile()
+	if err != nil {
+		return err
+	}
+	var filter []unix.SockFilter
+	for _, each := range program {
+		filter = append(filter, unix.SockFilter{Code: each.Op, Jt: each.Jt, Jf: each.Jf, K: each.K})
+	}
+	return unix.SetsockoptSockFprog(l.socket, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]})
 }

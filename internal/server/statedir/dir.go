@@ -80,15 +80,20 @@ type Dir struct {
 // that it may not make, but not without one that it cannot read: a file in there would be
 // outdated by this run, and then served by a later one.
 func Open(config Config) (*Dir, error) {
+	d := newDir(config)
+	if err := d.open(); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+func newDir(config Config) *Dir {
 	d := &Dir{
 		config: config, files: map[uint64][]entry{},
 		ops: make(chan serve.FileOp, serve.MaxFileOps), results: make(chan error, serve.MaxFileOps),
 	}
 	d.working.Go(d.work)
-	if err := d.open(); err != nil {
-		return nil, errors.Join(err, d.Close())
-	}
-	return d, nil
+	return d
 }
 
 func (d *Dir) open() error {
