@@ -20,7 +20,9 @@ import (
 	"github.com/memx/memx/client"
 	"github.com/memx/memx/internal/command/attach"
 	"github.com/memx/memx/internal/command/display"
+	"github.com/memx/memx/internal/command/reload"
 	"github.com/memx/memx/internal/command/run"
+	"github.com/memx/memx/internal/host/reexec"
 	"github.com/memx/memx/internal/units"
 	"github.com/memx/memx/rmap"
 )
@@ -63,6 +65,8 @@ type invocation struct {
 	logger *slog.Logger
 	level  slog.Level
 	runDir string
+	// checksReload says that a server is only asked whether it could take over from one that runs.
+	checksReload bool
 }
 
 // The signal that a parent asks for at its death belongs to the first thread, and
@@ -76,6 +80,16 @@ func execute(args []string) int {
 	if len(args) == 0 {
 		args = []string{"--help"}
 	}
+	checksReload := args[0] == reload.CheckCommand
+	switch {
+	case checksReload:
+		args = args[1:]
+	case args[0] == reexec.GuardCommand:
+		reexec.RunGuard()
+		return 0
+	case reload.IsResuming():
+		return report(reload.Resume(resumeServer))
+	}
 	var line commandLine
 	command, err := newParser(&line).Parse(args)
 	if err != nil {
@@ -83,18 +97,23 @@ func execute(args []string) int {
 		return exitUsage
 	}
 
-	// A closed pipe on stdout or stderr must not kill a process that serves a device.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	ctx, restoreSignals := signal.NotifyContext(context.Background(), stopSignals()...)
 	context.AfterFunc(ctx, func() { time.AfterFunc(exitPatience, restoreSignals) })
 
-	log := display.NewQueue(os.Stderr)
-	logger := slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: line.LogLevel}))
-	slog.SetDefault(logger)
+	logger, log := openLog(line.LogLevel)
 	command.BindTo(ctx, (*context.Context)(nil))
-	err = command.Run(invocation{logger: logger, level: line.LogLevel, runDir: line.RunDir})
+	err = command.Run(invocation{logger: logger, level: line.LogLevel, runDir: line.RunDir, checksReload: checksReload})
 	log.Close()
 	return report(err)
+}
+
+func openLog(level slog.Level) (*slog.Logger, *display.Queue) {
+	// A closed pipe on stdout or stderr must not kill a process that serves a device.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	log := display.NewQueue(os.Stderr)
+	logger := slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: level}))
+	slog.SetDefault(logger)
+	return logger, log
 }
 
 func newParser(line *commandLine) *kong.Kong {

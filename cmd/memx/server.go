@@ -5,7 +5,8 @@ import (
 	"os"
 
 	"github.com/memx/memx/internal/command/lend"
-	"github.com/memx/memx/internal/command/metrics"
+	"github.com/memx/memx/internal/command/reload"
+	"github.com/memx/memx/rmap"
 	"github.com/memx/memx/server"
 )
 
@@ -27,7 +28,7 @@ type serverCommand struct {
 }
 
 func (serverCommand) Help() string {
-	return `Prints one line once it is listening. Memory is taken as pages arrive, and given back when the host needs it. Ctrl-C or SIGTERM moves the pages to other servers and then stops; a further signal stops at once.
+	return `Prints one line once it is listening. Memory is taken as pages arrive, and given back when the host needs it. Ctrl-C or SIGTERM moves the pages to other servers and then stops; a further signal stops at once. SIGUSR2 runs the installed binary in place, and keeps the pages.
 
 Example:
 
@@ -35,29 +36,55 @@ Example:
 }
 
 func (c serverCommand) Run(ctx context.Context, in invocation) error {
+	if in.checksReload {
+		return c.checkReload(in)
+	}
+	reloader := reload.New()
 	cluster, err := c.cluster(in.logger)
 	if err != nil {
 		return err
 	}
+	reloader.Settings = c.settings(cluster.Key, in)
+	return runServer(ctx, in, reloader, cluster.Network)
+}
+
+// settings has every flag that a server goes by: after a reload there is nothing else.
+func (c serverCommand) settings(key rmap.Key, in invocation) reload.Settings {
+	return reload.Settings{
+		Interface: c.Iface, EtherType: c.EtherType.number, Key: key, Name: string(c.Name), Datapath: c.Datapath,
+		StateDir: c.StateDir, SpillDir: c.SpillDir, Zone: string(c.Zone),
+		CapacityBytes: c.Capacity.bytes, ReserveBytes: c.Reserve.bytes, QuotaBytes: c.Quota.bytes,
+		ClientTTL: c.ClientTTL.duration, DrainTimeout: c.DrainTimeout.duration, Metrics: c.Metrics, LogLevel: in.level,
+	}
+}
+
+func lendOptions(s *reload.Settings) lend.Options {
+	return lend.Options{
+		Config: server.Config{
+			Key: s.Key, Name: s.Name, Zone: s.Zone, CapacityBytes: s.CapacityBytes, QuotaBytes: s.QuotaBytes,
+			Datapath: s.Datapath, ClientTTL: s.ClientTTL, StateDir: s.StateDir, SpillDir: s.SpillDir,
+		},
+		ReserveBytes: s.ReserveBytes, DrainTimeout: s.DrainTimeout,
+	}
+}
+
+func runServer(ctx context.Context, in invocation, reloader *reload.Reloader, network rmap.Network) error {
 	signals, err := everyStopSignal(ctx)
 	if err != nil {
 		return err
 	}
-	endpoint, err := metrics.Listen(c.Metrics)
+	endpoint, err := listenForMetrics(reloader)
 	if err != nil {
 		return err
 	}
 	defer endpoint.Close()
-	return lend.Run(lend.Options{
-		Config: server.Config{
-			Network: cluster.Network, Key: cluster.Key, Logger: in.logger,
-			Name: string(c.Name), Zone: string(c.Zone), CapacityBytes: c.Capacity.bytes, QuotaBytes: c.Quota.bytes,
-			Datapath: c.Datapath, ClientTTL: c.ClientTTL.duration, StateDir: c.StateDir, SpillDir: c.SpillDir,
-		},
-		ReserveBytes: c.Reserve.bytes, DrainTimeout: c.DrainTimeout.duration, Signals: signals,
-		Ready: func(name string, served *server.Server) {
-			endpoint.AddServer(name, served)
-			notifyReady(in)
-		},
-	}, os.Stdout)
+	reloader.Logger, reloader.Stops, reloader.Metrics = in.logger, signals, endpoint.Descriptor()
+	reloader.Notify = func(reloading bool) { notifyReloading(in, reloading) }
+	options := lendOptions(&reloader.Settings)
+	options.Network, options.Logger, options.Signals, options.Reloader = network, in.logger, signals, reloader
+	options.Ready = func(name string, served *server.Server) {
+		endpoint.AddServer(name, served)
+		notifyReady(in)
+	}
+	return lend.Run(options, os.Stdout)
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/memx/memx/client"
+	"github.com/memx/memx/internal/command/reload"
 	"github.com/memx/memx/internal/host/harden"
 	"github.com/memx/memx/internal/host/hostmem"
 	"github.com/memx/memx/internal/units"
@@ -35,7 +36,9 @@ type Options struct {
 	DrainTimeout time.Duration
 	// Signals ask for the end, and then insist on it.
 	Signals <-chan os.Signal
-	// Ready is called once it is listening.
+	// Reloader, unless nil, runs the installed binary when that is asked for. Run then needs the main goroutine.
+	Reloader *reload.Reloader
+	// Ready is called once it is listening, also after a reload.
 	Ready func(name string, served *server.Server)
 }
 
@@ -52,12 +55,13 @@ func Run(options Options, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	_, _ = fmt.Fprintf(out, "%s is serving %s on the %s data path\n", l.Name, units.FormatSize(capacity), l.server.Datapath())
+	if l.Reloader == nil || !l.Reloader.Commit() {
+		_, _ = fmt.Fprintf(out, "%s is serving %s on the %s data path\n", l.Name, units.FormatSize(capacity), l.server.Datapath())
+	}
 	l.Ready(l.Name, l.server)
 
 	serving, stopServing := context.WithCancel(context.Background())
-	relieving, stopRelieving := context.WithCancel(serving)
-	var tasks, relief sync.WaitGroup
+	var tasks sync.WaitGroup
 	tasks.Go(func() {
 		err = l.server.Serve(serving)
 		stopServing()
@@ -65,17 +69,88 @@ func Run(options Options, out io.Writer) error {
 	if l.governor != nil {
 		tasks.Go(func() { l.followHost(serving) })
 	}
-	relief.Go(func() { l.relieveDetached(relieving) })
-	select {
-	case <-l.Signals:
-	case <-serving.Done():
-	}
-	stopRelieving()
+	care := l.serveUntilStopped(serving)
+	care.cancel()
 	l.drain(serving)
-	relief.Wait()
+	care.wait()
 	stopServing()
 	tasks.Wait()
 	return err
+}
+
+// task is a goroutine that can be ended.
+type task struct {
+	cancel context.CancelFunc
+	done   chan struct{}
+}
+
+func startTask(ctx context.Context, work func(context.Context)) task {
+	ctx, cancel := context.WithCancel(ctx)
+	t := task{cancel: cancel, done: make(chan struct{})}
+	go func() {
+		defer close(t.done)
+		work(ctx)
+	}()
+	return t
+}
+
+func (t task) wait() { <-t.done }
+
+// serveUntilStopped runs the caretaker, which it returns, and reloads when that is asked for.
+func (l *lender) serveUntilStopped(serving context.Context) (care task) {
+	var reloads <-chan os.Signal
+	if l.Reloader != nil {
+		reloads = l.Reloader.Requests()
+	}
+	care = startTask(serving, l.relieveDetached)
+	for {
+		select {
+		case <-l.Signals:
+			return care
+		case <-serving.Done():
+			return care
+		case <-reloads:
+		}
+		// An exec would leave the caretaker's volumes held until their leases lapse.
+		quiesced := false
+		l.Reloader.Reload(serving, func() {
+			quiesced = true
+			care.cancel()
+			care.wait()
+		})
+		if quiesced {
+			care = startTask(serving, l.relieveDetached)
+		}
+	}
+}
+
+// Check reports whether Run would accept the options' capacity and reserve.
+func Check(options Options) error {
+	host, hostErr := hostmem.Read()
+	return (&lender{Options: options}).chooseCapacity(host, hostErr)
+}
+
+// chooseCapacity sets the most that the server may hold, and the governor if it is to have one.
+func (l *lender) chooseCapacity(host hostmem.Memory, hostErr error) error {
+	switch {
+	case l.CapacityBytes != 0 && l.ReserveBytes != 0:
+		return errors.New("--reserve is for a capacity that follows the host; drop it, or give --capacity auto")
+	case l.CapacityBytes != 0:
+		return nil
+	case hostErr != nil:
+		return fmt.Errorf("%w, or give --capacity a size", hostErr)
+	}
+	l.governor = &governor{reserveBytes: cmp.Or(l.ReserveBytes, defaultReserve(host.TotalBytes))}
+	l.CapacityBytes = min(host.TotalBytes-l.governor.reserveBytes, MaxCapacityBytes)
+	if l.CapacityBytes >= MinCapacityBytes {
+		return nil
+	}
+	if l.Reload != nil && l.Reload.Inherited != nil { // it has pages, and must run to have them moved
+		l.CapacityBytes = MinCapacityBytes
+		return nil
+	}
+	reserve, total := units.FormatSize(l.governor.reserveBytes), units.FormatSize(host.TotalBytes)
+	return fmt.Errorf("a reserve of %s leaves nothing to lend of %s; lower --reserve, or raise the cgroup's limit", reserve, total)
 }
 
 func (l *lender) start() (capacityBytes int64, err error) {
@@ -84,31 +159,26 @@ func (l *lender) start() (capacityBytes int64, err error) {
 			return 0, err
 		}
 	}
+	if l.Reloader != nil {
+		l.Reloader.Settings.Name, l.Reload = l.Name, &l.Reloader.Control
+	}
 	host, hostErr := hostmem.Read()
-	switch capacityBytes = l.CapacityBytes; {
-	case capacityBytes != 0 && l.ReserveBytes != 0:
-		return 0, errors.New("--reserve is for a capacity that follows the host; drop it, or give --capacity auto")
-	case capacityBytes != 0:
-	case hostErr != nil:
-		return 0, fmt.Errorf("%w, or give --capacity a size", hostErr)
-	default:
-		l.governor = &governor{reserveBytes: cmp.Or(l.ReserveBytes, defaultReserve(host.TotalBytes))}
-		reserve, total := units.FormatSize(l.governor.reserveBytes), units.FormatSize(host.TotalBytes)
-		if l.CapacityBytes = min(host.TotalBytes-l.governor.reserveBytes, MaxCapacityBytes); l.CapacityBytes < MinCapacityBytes {
-			return 0, fmt.Errorf("a reserve of %s leaves nothing to lend of %s; lower --reserve, or raise the cgroup's limit", reserve, total)
-		}
+	if err := l.chooseCapacity(host, hostErr); err != nil {
+		return 0, err
 	}
 	if l.server, err = server.New(l.Config); err != nil {
 		return 0, err
 	}
+	capacityBytes = l.CapacityBytes
+	heldBytes := l.server.Usage().HeldBytes
 	harden.StayResident()
 	if l.governor != nil {
 		harden.DieFirst()
 		l.Logger.Info("the capacity follows the idle memory", "reserve", units.FormatSize(l.governor.reserveBytes), "of", units.FormatSize(host.TotalBytes))
-		capacity := l.governor.capacity(0, 0, host)
+		capacity := l.governor.capacity(0, heldBytes, host)
 		l.server.SetCapacity(capacity)
 		capacityBytes = min(capacity.Bytes, l.CapacityBytes)
-	} else if hostErr == nil && capacityBytes > host.AvailableBytes {
+	} else if hostErr == nil && capacityBytes > heldBytes+host.AvailableBytes {
 		l.Logger.Warn("capacity exceeds the available memory", "capacity", units.FormatSize(capacityBytes), "available", units.FormatSize(host.AvailableBytes))
 	}
 	return capacityBytes, nil

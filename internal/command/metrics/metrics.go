@@ -10,6 +10,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
+
+	"github.com/memx/memx/internal/host/inherit"
 )
 
 const (
@@ -24,6 +26,7 @@ const (
 type Endpoint struct {
 	registry *prometheus.Registry
 	server   *http.Server
+	listener net.Listener
 	done     chan struct{}
 }
 
@@ -36,7 +39,25 @@ func Listen(address string) (*Endpoint, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot serve metrics: %w; give --metrics a free address and port, like 127.0.0.1:9585", err)
 	}
-	e, mux := &Endpoint{registry: prometheus.NewRegistry(), done: make(chan struct{})}, http.NewServeMux()
+	return serve(listener), nil
+}
+
+// Inherit is Listen on a copy of the listener that the last program had.
+func Inherit(descriptor int) (*Endpoint, error) {
+	file, err := inherit.CopyFile(descriptor, "the metrics listener")
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	listener, err := net.FileListener(file)
+	if err != nil {
+		return nil, fmt.Errorf("cannot serve metrics: %w", err)
+	}
+	return serve(listener), nil
+}
+
+func serve(listener net.Listener) *Endpoint {
+	e, mux := &Endpoint{listener: listener, registry: prometheus.NewRegistry(), done: make(chan struct{})}, http.NewServeMux()
 	// A compressor takes a megabyte.
 	mux.Handle("GET /metrics", promhttp.HandlerFor(e.registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes, DisableCompression: true}))
 	e.server = &http.Server{Handler: mux, ReadHeaderTimeout: patience, ReadTimeout: patience, WriteTimeout: patience, MaxHeaderBytes: maxHeaderBytes}
@@ -44,7 +65,19 @@ func Listen(address string) (*Endpoint, error) {
 		defer close(e.done)
 		_ = e.server.Serve(netutil.LimitListener(listener, maxConnections)) // it retries whatever can pass
 	}()
-	return e, nil
+	return e
+}
+
+// Descriptor returns the listener's, which lasts until Close, or else -1.
+func (e *Endpoint) Descriptor() int {
+	descriptor := -1
+	if e == nil {
+		return descriptor
+	}
+	if raw, err := e.listener.(*net.TCPListener).SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { descriptor = int(fd) })
+	}
+	return descriptor
 }
 
 func (e *Endpoint) Close() {
