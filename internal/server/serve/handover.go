@@ -64,7 +64,7 @@ func (e *Engine) handed() *handedEngine {
 	for _, v := range e.destroyed {
 		h.Destroyed = append(h.Destroyed, v.handed())
 	}
-	h.Files = e.handedFiles()
+	h.Files, h.Removed = e.handedFiles(), e.removedVolumes()
 	return h
 }
 
@@ -91,7 +91,7 @@ func (v *volume) handed() handedVolume {
 		ClosedEpoch: v.closedEpoch, Holder: v.holder, Stranded: v.stranded,
 		Stamp: v.stamp, Copy: handImage(v.copy), Draft: handImage(v.draft),
 		Groups: v.groups, Torn: slices.SortedFunc(maps.Keys(v.torn), message.Position.Compare),
-		LogGroups: v.logGroups, Owner: v.owner, Health: v.health.reported,
+		LogGroups: v.logGroups, Owner: v.owner, Health: v.health.reported, HealthByWriter: v.health.byWriter,
 		Save: handedSave{Queues: v.save.queues, KeepsFile: v.save.keepsFile, Warned: v.save.warned, RetryAt: v.save.retryAt},
 	}
 	if v.writer != nil {

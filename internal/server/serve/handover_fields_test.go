@@ -6,27 +6,39 @@ import (
 	"strings"
 	"testing"
 	"unsafe"
+
+	"github.com/memx/memx/internal/protocol/message"
 )
 
 // notHandedOver gives the reason for each field that the next engine does not get.
 var notHandedOver = map[string]string{
-	"Engine.Busy":           "the caller sets it before each batch",
-	"Engine.config":         "the next engine has its own",
-	"Engine.random":         "a new seed is as good",
-	"Engine.outbox":         "HandOver empties it",
-	"Engine.compaction":     "the next round starts afresh, with no slab retired",
-	"Engine.announceAt":     "0 is at once",
-	"Engine.announced":      "the first Tick announces",
-	"Engine.request":        "it lasts for one frame",
-	"Engine.draft":          "it lasts for one frame",
-	"poolState.tendAt":      "0 is at once",
-	"shedState.announced":   "the first Tick announces",
-	"shedState.needsRelief": "the first Tick works it out",
-	"saveState.draft":       "HandOver waits until it is nil",
-	"saveState.pending":     "HandOver waits until it is empty",
-	"saveState.buffers":     "they are the draft's",
-	"saveState.tendAt":      "0 is at once",
-	"saveState.stop":        "a server that is stopping does not reload",
+	"Engine.Busy":                "the caller sets it before each batch",
+	"Engine.config":              "the next engine has its own",
+	"Engine.random":              "a new seed is as good",
+	"Engine.outbox":              "HandOver empties it",
+	"Engine.compaction":          "the next round starts afresh, with no slab retired",
+	"Engine.announceAt":          "0 is at once",
+	"Engine.announced":           "the first Tick announces",
+	"Engine.request":             "it lasts for one frame",
+	"Engine.draft":               "it lasts for one frame",
+	"poolState.tendAt":           "0 is at once",
+	"shedState.announced":        "the first Tick announces",
+	"shedState.needsRelief":      "the first Tick works it out",
+	"Engine.watch":               "the next announcements fill it again",
+	"healthState.peerChanges":    "it counts from Engine.watch's start",
+	"healthState.epoch":          "it only calls for a check",
+	"healthState.stamp":          "it only calls for a check",
+	"healthState.checkAt":        "a check that comes early does no harm",
+	"healthState.checkPause":     "a check that comes early does no harm",
+	"healthState.repairAt":       "a repair that comes early does no harm",
+	"healthState.repairPause":    "a repair that comes early does no harm",
+	"removalState.questionAt":    "0 is at once",
+	"removalState.questionPause": "it grows again",
+	"saveState.draft":            "HandOver waits until it is nil",
+	"saveState.pending":          "HandOver waits until it is empty",
+	"saveState.buffers":          "they are the draft's",
+	"saveState.tendAt":           "0 is at once",
+	"saveState.stop":             "a server that is stopping does not reload",
 }
 
 // linked fields must agree with others, so they get their values from busyRig and not at random.
@@ -34,7 +46,8 @@ var linked = []string{
 	"Engine.name", "Engine.shared", "Engine.store", "Engine.records", "Engine.connections", "Engine.handshakes",
 	"Engine.volumes", "Engine.destroyed", "Engine.columns", "shedState.columnsByLot", "shedState.keep",
 	"connection.id", "connection.handshake", "connection.nonce", "connection.signer", "connection.volume", "connection.queues",
-	"volume.id", "volume.writer", "volume.copy", "volume.draft", "volume.columns", "volume.groups", "saveState.files", "volumeSaveState.queues",
+	"volume.id", "volume.writer", "volume.copy", "volume.draft", "volume.columns", "volume.groups",
+	"removalState.epochs", "removalState.order", "saveState.files", "volumeSaveState.queues",
 }
 
 // fieldsOf yields the fields that are to be handed over, with those of this package's structs in their place.
@@ -105,6 +118,7 @@ func TestEveryFieldIsHandedOver(t *testing.T) {
 	var values filler
 	var want []reflect.Value
 	r.NoteUnreadFile(3)
+	r.noteRemoved(message.Removed{ID: 4, Epoch: 5})
 	r.volumes[1].save.queues, _ = r.newQueues(1)
 	for _, part := range partsOf(r.Engine) {
 		fieldsOf(part, func(name string, field reflect.Value) {

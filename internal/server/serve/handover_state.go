@@ -38,6 +38,7 @@ type handedEngine struct {
 	Volumes     []handedVolume
 	Destroyed   []handedVolume
 	Files       []handedFile
+	Removed     []message.Removed
 }
 
 type handedPool struct {
@@ -96,10 +97,11 @@ type handedVolume struct {
 	Columns []table.Record // for each of Groups
 	Torn    []message.Position
 
-	LogGroups uint32
-	Owner     uint64
-	Save      handedSave
-	Health    message.Health
+	LogGroups      uint32
+	Owner          uint64
+	Save           handedSave
+	Health         message.Health
+	HealthByWriter bool
 }
 
 type handedImage struct {
@@ -132,7 +134,7 @@ func (h *handedEngine) check() error {
 	if err := h.Store.Check(); err != nil {
 		return err
 	}
-	if h.Shed.Keep > message.Lots || len(h.Volumes) > maxVolumes {
+	if h.Shed.Keep > message.Lots || len(h.Volumes) > maxVolumes || len(h.Removed) > maxRemovals {
 		return errors.New("too many lots or volumes")
 	}
 	var records []table.Record

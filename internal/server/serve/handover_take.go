@@ -40,6 +40,9 @@ func TakeOver(config Config, handover []byte) (*Engine, error) {
 		return nil, err
 	}
 	e.takeFigures(h)
+	for _, record := range h.Removed { // before the volumes, so that none is deleted yet
+		e.noteRemoved(record)
+	}
 	for i := range h.Connections {
 		e.takeConnection(&h.Connections[i])
 	}
@@ -103,7 +106,7 @@ func (e *Engine) takeVolume(h *handedVolume) (*volume, error) {
 		established: h.Established, detached: h.Detached, unattended: h.Unattended,
 		closedEpoch: h.ClosedEpoch, holder: h.Holder, stranded: h.Stranded, stamp: h.Stamp,
 		groups: h.Groups, columns: make(map[uint32]column, len(h.Groups)), torn: map[message.Position]struct{}{},
-		logGroups: h.LogGroups, owner: h.Owner, health: healthState{reported: h.Health},
+		logGroups: h.LogGroups, owner: h.Owner, health: healthState{reported: h.Health, byWriter: h.HealthByWriter},
 		save: volumeSaveState{queues: h.Save.Queues, keepsFile: h.Save.KeepsFile, warned: h.Save.Warned, retryAt: h.Save.RetryAt},
 	}
 	var errCopy, errDraft error

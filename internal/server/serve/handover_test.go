@@ -168,7 +168,7 @@ func TestTheFirstHandoverFormatIsRead(t *testing.T) {
 	if err := gob.NewDecoder(bytes.NewReader(sample)).Decode(&read); err != nil {
 		t.Fatal(err)
 	}
-	const sampleValues = 423
+	const sampleValues = 651
 	if got := countValues(reflect.ValueOf(read)); got != sampleValues {
 		t.Errorf("%d of the sample's %d values were read", got, sampleValues)
 	}
