@@ -45,6 +45,8 @@ type Attachment struct {
 	// Caretaker attaches a volume only if it is detached, and only for TakeCare. It
 	// leaves it detached, and any other attach fences it.
 	Caretaker bool
+	// After, unless 0, is the epoch that a caretaker found wanting. It leaves a later one alone.
+	After uint64
 	// KeepSaved promises that no page is written. Nothing is then moved or rebuilt, and
 	// servers keep the files that they have saved of the volume.
 	KeepSaved bool
@@ -119,6 +121,9 @@ func (c *Steward) claim(a *Attachment) (*claim, error) {
 	} else {
 		err = c.claimExisting(a, claim, volumes)
 	}
+	if errors.Is(err, ErrNoQuorum) && claim.open.Epoch == 0 && a.mayReplace() && c.clearLost(a.Name) {
+		err = c.claimNew(a, claim)
+	}
 	if err == nil {
 		err = c.findSpilled(a, claim)
 	}
@@ -128,6 +133,9 @@ func (c *Steward) claim(a *Attachment) (*claim, error) {
 	}
 	return claim, err
 }
+
+// mayReplace reports whether the attach would create the volume if the servers had nothing of it.
+func (a *Attachment) mayReplace() bool { return a.SizeBytes != 0 && a.Resume == 0 && a.ID == 0 }
 
 // chooseCode returns the code for a new volume on some number of servers.
 func chooseCode(a *Attachment, servers int) (k, m int, err error) {
@@ -257,6 +265,8 @@ func (c *Steward) chooseVolume(a *Attachment, volumes []parts) (parts, error) {
 		return nil, fmt.Errorf("%d volumes are named %q, made while the network was split: stop the servers of all but one", len(chosen), a.Name)
 	case a.Caretaker && (!chosen[0].unattended() || chosen[0].latestEpoch().LeaseMillis > 0):
 		return nil, fmt.Errorf("%w: %q is not detached", ErrHeld, a.Name)
+	case a.After != 0 && chosen[0].newest().Stamp.Epoch > a.After:
+		return nil, fmt.Errorf("%w: %q has been attached meanwhile", ErrHeld, a.Name)
 	case a.Resume != 0:
 		return chosen[0], cmp.Or(a.checkLineage(root), a.checkOverflow(chosen[0][0].ID, found))
 	case a.K != 0 && (a.K != root.K || a.M != root.M):
@@ -275,7 +285,7 @@ func (c *Steward) requestEpoch(a *Attachment, claim *claim, servers []*server) (
 			contested = contested || refused(err, wire.StatusHeld) || refused(err, wire.StatusFenced)
 			return
 		}
-		claim.granted = append(claim.granted, part{s, message.Volume{
+		claim.granted = append(claim.granted, part{server: s, Volume: message.Volume{
 			ID: claim.open.ID, Name: claim.open.Name, Tenancy: opened.Tenancy, Stamp: opened.Stamp,
 		}})
 		claim.generations[opened.Tenancy] = extension.Generation

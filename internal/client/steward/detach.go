@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/memx/memx/internal/client/lane"
 	"github.com/memx/memx/internal/protocol/message"
@@ -23,7 +24,12 @@ func (v *Volume) Detach() error {
 		return v.failure != nil || len(v.busy) == 0 && v.committed(v.Shared.Map.Recorded())
 	})
 	floor := v.floor()
-	if v.end(ErrDetached); errors.Is(v.failure, lane.ErrFenced) {
+	v.end(ErrDetached)
+	if errors.Is(v.failure, lane.ErrFenced) {
+		return nil
+	}
+	if errors.Is(v.failure, errMapLost) {
+		v.closeLost(floor)
 		return nil
 	}
 	for range closeAttempts {
@@ -36,13 +42,15 @@ func (v *Volume) Detach() error {
 }
 
 // Delete gives the volume up and removes it from the servers. It needs a lease,
-// since without one the volume may already be another writer's.
+// since without one the volume may already be another writer's; or else the map
+// must be lost, so that nobody can attach it.
 func (v *Volume) Delete() error {
 	v.awaitUntil(v.now+closeAttempts*patience, func() bool { return v.leased() || v.failure != nil })
 	if errors.Is(v.failure, lane.ErrFenced) {
 		return v.failure
 	}
-	if v.end(ErrDetached); !v.leased() {
+	v.end(ErrDetached)
+	if !v.leased() && !errors.Is(v.failure, errMapLost) {
 		return v.notRemoved()
 	}
 	err := v.removeEverywhere()
@@ -56,17 +64,48 @@ func (v *Volume) notRemoved() error {
 	return fmt.Errorf("too few servers answer to remove %q: run `memx volume rm` when they are back", v.attachment.Name)
 }
 
+// removeEverywhere deletes the volume as its writer.
 func (v *Volume) removeEverywhere() error {
 	var fenced, missed error
+	removed := map[uint16]bool{}
 	together(&v.scheduler, v.connected(), func(s *server) {
 		m := v.memberAt(s)
 		expected := m != nil && m.up() && !v.isBystander(m)
 		_, err := v.call(s, newRequest(wire.OpRemove, message.Remove{ID: v.open.ID, Epoch: v.open.Epoch}).until(v.now+patience))
-		if refused(err, wire.StatusFenced) {
+		switch {
+		case refused(err, wire.StatusFenced):
 			fenced = lane.ErrFenced
-		} else if err != nil && expected {
+		case err != nil && expected:
 			missed = v.notRemoved()
+		case err == nil && m != nil:
+			removed[m.index] = true
 		}
 	})
+	// Every attach meets a write quorum: an earlier one would have fenced this writer, and a later one fails.
+	final := fenced == nil
+	for _, holders := range v.quorums {
+		final = final && holders.Count(func(index uint16) bool { return removed[index] }) >= holders.WriteQuorum(v.root.M)
+	}
+	if final {
+		v.recordRemoval(v.answering(), message.Removed{ID: v.open.ID, Epoch: v.open.Epoch})
+	}
 	return cmp.Or(fenced, missed)
+}
+
+// answering returns the servers that are connected, but for members that are known to be away.
+func (v *Volume) answering() []*server {
+	return slices.DeleteFunc(v.connected(), func(s *server) bool {
+		m := v.memberAt(s)
+		return m != nil && !m.up()
+	})
+}
+
+// closeLost gives up a volume whose map is lost. A server that has never answered a ping was
+// only just offered the volume, and would be left with an empty part that is never purged.
+func (v *Volume) closeLost(floor uint64) {
+	together(&v.scheduler, v.connected(), func(s *server) {
+		m := v.memberAt(s)
+		request := message.Close{Floor: floor, Keep: m != nil && m.renewedAt != 0}
+		_, _ = v.call(s, newRequest(wire.OpClose, request).until(v.now+patience)) // the volume has failed either way
+	})
 }

@@ -61,7 +61,12 @@ func (c *Steward) findServer(name string) (*server, error) {
 	if err := c.findServers(); err != nil {
 		return nil, err
 	}
-	found := slices.DeleteFunc(c.connected(), func(s *server) bool { return s.String() != name && !strings.EqualFold(s.mac.String(), name) })
+	return pickServer(c.connected(), name)
+}
+
+// pickServer finds a server by its name or address.
+func pickServer(servers []*server, name string) (*server, error) {
+	found := slices.DeleteFunc(slices.Clone(servers), func(s *server) bool { return s.String() != name && !strings.EqualFold(s.mac.String(), name) })
 	switch len(found) {
 	case 0:
 		return nil, fmt.Errorf("%w: %.64q; `memx status` lists those that answer", ErrNoServer, name)

@@ -25,30 +25,50 @@ type VolumeReport struct {
 	// Writable says that enough of the map's holders are in reach.
 	Writable                               bool
 	Groups, Degraded, Unavailable, Spilled int64
+	// StoredBytes is what the servers that answer hold of it, before deduplication.
+	StoredBytes int64
+	Obstacle    message.Obstacle
 }
 
-// Status describes the servers in reach, and their volumes.
+// Overview describes a cluster.
+type Overview struct {
+	Servers []ServerReport // those that answer
+	Missing []MissingServer
+	Volumes []VolumeReport
+}
+
+// Status is Overview without the missing servers.
 func (c *Steward) Status() ([]ServerReport, []VolumeReport, error) {
-	if err := c.findServers(); err != nil {
-		return nil, nil, err
-	}
-	var servers []ServerReport
-	for _, s := range c.connected() {
-		servers = append(servers, ServerReport{s.mac, s.info})
-	}
-	var volumes []VolumeReport
-	found := slices.DeleteFunc(c.survey(""), func(p parts) bool { return !p.established() })
-	together(&c.scheduler, found, func(volume parts) {
-		report := c.report(volume)
-		volumes = append(volumes, report)
-	})
-	return servers, volumes, nil
+	overview, err := c.Overview()
+	return overview.Servers, overview.Volumes, err
 }
 
-func (c *Steward) report(volume parts) VolumeReport {
-	report := VolumeReport{Name: volume[0].Name.String()}
+// Overview describes the servers in reach, those that should be, and their volumes.
+func (c *Steward) Overview() (overview Overview, err error) {
+	found, err := c.inspectAll()
+	if err != nil {
+		return overview, err
+	}
+	for _, s := range found.answered {
+		overview.Servers = append(overview.Servers, ServerReport{s.mac, s.info})
+	}
+	for _, volume := range found.inspections {
+		report := volume.report
+		if health := volume.writerKnowsBetter(); health != nil {
+			report.Writable, report.Groups = health.Writable, int64(health.Groups)
+			report.Degraded, report.Unavailable = int64(health.Degraded), int64(health.Unavailable)
+		}
+		overview.Volumes = append(overview.Volumes, report)
+	}
+	overview.Missing = found.missing()
+	return overview, nil
+}
+
+// describe returns what the parts say without the map.
+func (p parts) describe() VolumeReport {
+	report := VolumeReport{Name: p[0].Name.String()}
 	var freshest uint32
-	for _, each := range volume {
+	for _, each := range p {
 		if each.LeaseMillis > freshest {
 			freshest, report.Writer, report.Progress, report.Traffic = each.LeaseMillis, each.Writer.String(), each.Progress, each.Traffic
 		}
@@ -58,17 +78,20 @@ func (c *Steward) report(volume parts) VolumeReport {
 		} else if report.PurgeInSeconds == 0 || int64(each.PurgeInSeconds) < report.PurgeInSeconds {
 			report.PurgeInSeconds = int64(each.PurgeInSeconds)
 		}
+		if each.details != nil {
+			report.StoredBytes += each.details.StoredBytes
+		}
 	}
 	report.PurgeInSeconds = max(report.PurgeInSeconds, 0)
-	_, contents, err := c.readMap(volume)
-	if err != nil { // a live writer may have changed the map between two chunks
-		_, contents, err = c.readMap(volume)
-	}
-	if err != nil {
-		return report
-	}
-	c.assess(&report, contents, volume.reaches(contents.Members))
 	return report
+}
+
+// health returns the report in the form that servers keep.
+func (r *VolumeReport) health() message.Health {
+	return message.Health{
+		Known: true, Writable: r.Writable, Obstacle: r.Obstacle,
+		Groups: uint32(r.Groups), Degraded: uint32(r.Degraded), Unavailable: uint32(r.Unavailable),
+	}
 }
 
 // Report describes the volume as its writer sees it.
@@ -88,12 +111,29 @@ func (c *Steward) assess(report *VolumeReport, contents volmap.Contents, reaches
 	for index, group := range contents.Map.Groups(0) {
 		c.pace(scanGroups)
 		missing := contents.Map.MostMissing(index, reaches)
-		if report.Groups++; group.Spilled() {
+		report.Groups++
+		if group.Spilled() {
 			report.Spilled++
 		} else if missing > contents.Root.M {
 			report.Unavailable++
 		} else if missing > 0 || group.Stale() != 0 {
 			report.Degraded++
 		}
+	}
+}
+
+// setHolders lists all the addresses, or none if they do not fit.
+func setHolders(health *message.Health, addresses []wire.MAC) {
+	health.HolderCount = 0
+	for _, mac := range addresses {
+		if slices.Contains(health.HolderAddresses(), mac) {
+			continue
+		}
+		if int(health.HolderCount) == len(health.Holders) {
+			health.HolderCount = 0
+			return
+		}
+		health.Holders[health.HolderCount] = mac
+		health.HolderCount++
 	}
 }

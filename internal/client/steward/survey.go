@@ -28,6 +28,8 @@ var (
 type part struct {
 	server *server
 	message.Volume
+	// details is nil until fetchDetails, and for a server of the first release.
+	details *message.Details
 }
 
 // parts is what the servers that answered have of one volume.
@@ -41,6 +43,19 @@ func (p parts) newest() part {
 
 func (p parts) latestEpoch() part {
 	return slices.MaxFunc(p, func(a, b part) int { return cmp.Compare(a.Epoch, b.Epoch) })
+}
+
+// on returns a server's part, or nil.
+func (p parts) on(s *server) *part {
+	if i := slices.IndexFunc(p, func(each part) bool { return each.server == s }); i >= 0 {
+		return &p[i]
+	}
+	return nil
+}
+
+// leased reports whether any server counts on a writer or a caretaker.
+func (p parts) leased() bool {
+	return slices.ContainsFunc(p, func(each part) bool { return each.LeaseMillis > 0 })
 }
 
 func (p parts) established() bool {
@@ -86,13 +101,31 @@ func (p parts) unattended() bool {
 	return !slices.ContainsFunc(p, func(each part) bool { return each.Epoch == latest && !each.Unattended })
 }
 
+// census is what the servers said when they were asked for their volumes.
+type census struct {
+	volumes []parts
+	// answered are the servers whose lists came whole, so that they have no other part.
+	answered []*server
+}
+
+func (n *census) answers(mac wire.MAC) bool {
+	return slices.ContainsFunc(n.answered, func(s *server) bool { return s.mac == mac })
+}
+
 // survey lists the volumes of one name, or with "", all of them.
-func (c *Steward) survey(name string) []parts {
+func (c *Steward) survey(name string) []parts { return c.takeCensus(name).volumes }
+
+// takeCensus leaves out what remains of volumes that were removed.
+func (c *Steward) takeCensus(name string) *census {
 	var all []part
+	var answered []*server
 	together(&c.scheduler, c.connected(), func(s *server) {
-		volumes, _ := c.list(s, name) // one that does not answer has no part
+		volumes, err := c.list(s, name)
+		if err == nil {
+			answered = append(answered, s)
+		}
 		for _, volume := range volumes {
-			all = append(all, part{s, volume})
+			all = append(all, part{server: s, Volume: volume})
 		}
 	})
 	slices.SortStableFunc(all, func(a, b part) int { return cmp.Compare(a.ID, b.ID) })
@@ -103,7 +136,7 @@ func (c *Steward) survey(name string) []parts {
 		}
 		volumes[len(volumes)-1] = append(volumes[len(volumes)-1], each)
 	}
-	return volumes
+	return &census{c.dropRemoved(volumes, answered), answered}
 }
 
 // surveyIdle is survey, once no writer holds a lease on the name. It waits for
@@ -153,43 +186,4 @@ func (c *Steward) readMap(volume parts) (*sparse.Image, volmap.Contents, error) 
 	}
 	contents, err := volmap.Decode(image)
 	return image, contents, err
-}
-
-// Remove deletes the volumes of a name from every server that answers. Accept, unless
-// nil, is told the owner of each, and can refuse it all.
-func (c *Steward) Remove(name string, force bool, accept func(owner uint64) error) error {
-	err := c.findServers()
-	if err != nil {
-		return err
-	}
-	var volumes []parts
-	remedy := "detach it there, or use --force"
-	if accept != nil { // it makes way for an attach
-		remedy = "detach it there, or use --takeover"
-	}
-	if force {
-		volumes = c.survey(name)
-	} else if volumes, err = c.surveyIdle(name, remedy); err != nil {
-		return err
-	}
-	if len(volumes) == 0 {
-		return fmt.Errorf("%w: %q; `memx status` lists the volumes", ErrNotFound, name)
-	}
-	for _, volume := range volumes {
-		if accept == nil || !volume.established() {
-			continue
-		}
-		if err := accept(slices.MaxFunc(volume, func(a, b part) int { return cmp.Compare(a.Owner, b.Owner) }).Owner); err != nil {
-			return fmt.Errorf("volume %q exists, and %w", name, err)
-		}
-	}
-	together(&c.scheduler, slices.Concat(volumes...), func(p part) {
-		_, failure := c.call(p.server, newRequest(wire.OpRemove, message.Remove{ID: p.ID, Force: force}).until(c.now+patience))
-		if refused(failure, wire.StatusHeld) {
-			err = fmt.Errorf("%w: %q has just been attached; detach it, or use --force", ErrHeld, name)
-		} else if failure != nil {
-			err = fmt.Errorf("server %s did not confirm the removal of %q: run the command again", p.server, name)
-		}
-	})
-	return err
 }

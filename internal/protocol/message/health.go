@@ -68,6 +68,16 @@ func (o Obstacle) String() string {
 	return "unknown"
 }
 
+// ParseObstacle is the inverse of String. It returns ObstacleNone for any other text.
+func ParseObstacle(name string) Obstacle {
+	for o := range ObstacleKey + 1 {
+		if o.String() == name {
+			return o
+		}
+	}
+	return ObstacleNone
+}
+
 // Remedy says what an operator can do about the obstacle.
 func (o Obstacle) Remedy() string {
 	switch o {

@@ -31,8 +31,21 @@ func (e *Engine) remove(c *connection, remove message.Remove) wire.Status {
 		return wire.StatusHeld
 	}
 	e.config.Logger.Info("volume removed", "volume", v.name)
-	e.destroy(v)
+	if v.writer == c || v.unattended {
+		e.destroy(v)
+	} else {
+		e.destroyPart(v) // other servers may refuse this Remove
+	}
 	return wire.StatusOK
+}
+
+// destroyPart does not fence a writer whose lease has lapsed: if it comes back, it has lost one server, not the volume.
+func (e *Engine) destroyPart(v *volume) {
+	writer := v.writer
+	e.destroy(v)
+	if writer != nil {
+		e.disconnect(writer)
+	}
 }
 
 func (e *Engine) destroy(v *volume) {
@@ -64,12 +77,7 @@ func (e *Engine) purge() {
 			continue
 		}
 		e.config.Logger.Warn("purging the volume of a writer that vanished", "volume", v.name, "writer", v.writerName)
-		writer := v.writer
-		e.destroy(v)
-		if writer != nil {
-			// If it does come back, it has lost one server, not the volume.
-			e.disconnect(writer)
-		}
+		e.destroyPart(v)
 	}
 }
 
