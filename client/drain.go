@@ -13,6 +13,8 @@ var (
 	ErrNoServer = steward.ErrNoServer
 	// ErrNotDrained means that some of what the server holds could not be moved. None of it is dropped.
 	ErrNotDrained = steward.ErrNotDrained
+	// ErrServerNeeded is CheckDrain's answer if a volume would lose redundancy.
+	ErrServerNeeded = steward.ErrServerNeeded
 )
 
 // Drain empties a server, given by its name or address, while I/O goes on. Volumes
@@ -24,6 +26,12 @@ var (
 // nil, on the calling goroutine with the number of columns that are left.
 func Drain(ctx context.Context, cluster Cluster, server string, progress func(columns int64)) error {
 	return drain(ctx, cluster, steward.Drainage{Server: server, Empty: true}, progress)
+}
+
+// CheckDrain returns nil if a server could stop now with no loss of redundancy: the volumes
+// that it has part of are healthy, and the other servers can take all of it. It changes nothing.
+func CheckDrain(ctx context.Context, cluster Cluster, server string) error {
+	return cluster.once(ctx, func(p *plane.Plane) error { return p.CheckDrain(server) })
 }
 
 // Relieve moves the columns of detached volumes that a server is shedding. A writer
@@ -38,54 +46,14 @@ func Undrain(ctx context.Context, cluster Cluster, server string) error {
 }
 
 func drain(ctx context.Context, cluster Cluster, drainage steward.Drainage, progress func(columns int64)) error {
-	p, err := cluster.start()
-	if err != nil {
-		return err
+	staff := newCaretakers(cluster, (*steward.Volume).TakeCare, progress)
+	drainage.Tend = func(volume string, done func(err error)) {
+		staff.tend(steward.Attachment{Name: volume, Caretaker: true}, done)
 	}
-	defer p.Close()
-	type errand struct {
-		volume string
-		done   func(err error)
-	}
-	errands, updates, result := make(chan errand, 1), make(chan int64, 1), make(chan error, 1)
-	drainage.Tend = func(volume string, done func(err error)) { errands <- errand{volume, done} }
 	drainage.Proceed = func(columns int64) bool {
-		select {
-		case updates <- columns:
-		default: // a slow reader must not hold the control plane up
-		}
+		staff.report(columns)
 		return ctx.Err() == nil
 	}
-	p.Go(func() { result <- p.Drain(drainage) })
-
-	var caretaker *remote
-	var current errand
-	tended := make(chan error, 1)
-	for {
-		select {
-		case current = <-errands:
-			if caretaker, err = attachRemote(ctx, cluster, &Config{Name: current.volume, IOTimeout: defaultIOTimeout}, steward.Attachment{Caretaker: true}); err != nil {
-				current.done(err)
-			} else {
-				volume := caretaker.steward
-				volume.Go(func() { tended <- volume.TakeCare() })
-			}
-		case err := <-tended:
-			caretaker.release()
-			caretaker = nil
-			current.done(err)
-		case columns := <-updates:
-			if progress != nil {
-				progress(columns)
-			}
-		case err := <-result:
-			if caretaker != nil {
-				_ = caretaker.Abandon() // the volume counts as detached either way
-			}
-			if err != nil && ctx.Err() != nil {
-				return ctx.Err()
-			}
-			return err
-		}
-	}
+	// A drain that is cancelled still has to put the server back into use.
+	return staff.serve(ctx, nil, func(p *plane.Plane) error { return p.Drain(drainage) })
 }

@@ -12,10 +12,27 @@ import (
 
 // Report describes a cluster. It is what `memx status --json` prints.
 type Report struct {
+	// Servers are those that answer.
 	Servers []ServerStatus `json:"servers"`
 	Volumes []VolumeStatus `json:"volumes"`
 	// SavedBytes is the memory that deduplication saves on all the servers.
 	SavedBytes int64 `json:"saved_bytes"`
+	// CapacityBytes is that of all the servers that answer. FreeBytes is what is
+	// left of it on those that are not draining.
+	CapacityBytes  int64           `json:"capacity_bytes"`
+	FreeBytes      int64           `json:"free_bytes"`
+	MissingServers []MissingServer `json:"missing_servers"`
+}
+
+// MissingServer is a server that does not answer, although a volume needs it, or it
+// was heard in the last hour and was not drained.
+type MissingServer struct {
+	// Name is empty and SilentSeconds is 0 if no server that answers has heard it.
+	Name          string  `json:"name"`
+	MAC           string  `json:"mac"`
+	SilentSeconds float64 `json:"silent_seconds"`
+	// Volumes counts those that have a column or a copy of their map there.
+	Volumes int `json:"volumes"`
 }
 
 // ServerStatus describes a server. Reads and writes are counted in pages.
@@ -52,6 +69,12 @@ type VolumeStatus struct {
 	Encrypted bool   `json:"encrypted"`
 	// State is "healthy", "degraded", "rebuilding" or "unavailable".
 	State string `json:"state"`
+	// RepairBlocked says why no caretaker repairs a volume that has no writer: "no-quorum",
+	// "no-room", "writer-vanished" or "needs-key". Otherwise it is empty.
+	RepairBlocked string `json:"repair_blocked"`
+	// StoredBytes is what its pages and their parity take on the servers, before deduplication.
+	// Only Status knows it.
+	StoredBytes int64 `json:"stored_bytes"`
 	// Writer is empty if the volume is not attached.
 	Writer            string `json:"writer"`
 	Groups            int64  `json:"groups"`
@@ -75,23 +98,36 @@ type VolumeStatus struct {
 
 // Status asks the servers about themselves and their volumes.
 func Status(ctx context.Context, cluster Cluster) (*Report, error) {
-	report := &Report{Servers: []ServerStatus{}, Volumes: []VolumeStatus{}}
+	report := &Report{Servers: []ServerStatus{}, Volumes: []VolumeStatus{}, MissingServers: []MissingServer{}}
 	if err := cluster.once(ctx, func(p *plane.Plane) error {
-		servers, volumes, err := p.Status()
-		for i := range servers {
-			report.Servers = append(report.Servers, serverStatus(&servers[i]))
-			report.SavedBytes += max(servers[i].LogicalBytes-servers[i].UsedBytes, 0)
-		}
-		for i := range volumes {
-			report.Volumes = append(report.Volumes, volumeStatus(&volumes[i]))
-		}
+		overview, err := p.Overview()
+		report.add(&overview)
 		return err
 	}); err != nil {
 		return nil, err
 	}
 	slices.SortFunc(report.Servers, func(a, b ServerStatus) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.MAC, b.MAC)) })
 	slices.SortFunc(report.Volumes, func(a, b VolumeStatus) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(report.MissingServers, func(a, b MissingServer) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.MAC, b.MAC)) })
 	return report, nil
+}
+
+func (r *Report) add(overview *steward.Overview) {
+	for i := range overview.Servers {
+		s := &overview.Servers[i]
+		r.Servers = append(r.Servers, serverStatus(s))
+		r.SavedBytes += max(s.LogicalBytes-s.UsedBytes, 0)
+		r.CapacityBytes += s.CapacityBytes
+		if !s.Draining {
+			r.FreeBytes += max(s.CapacityBytes-s.UsedBytes-s.IndexBytes, 0)
+		}
+	}
+	for _, s := range overview.Missing {
+		r.MissingServers = append(r.MissingServers, MissingServer{Name: s.Name, MAC: s.MAC.String(), SilentSeconds: s.Silence.Seconds(), Volumes: s.Volumes})
+	}
+	for i := range overview.Volumes {
+		r.Volumes = append(r.Volumes, volumeStatus(&overview.Volumes[i]))
+	}
 }
 
 func serverStatus(s *steward.ServerReport) ServerStatus {
@@ -116,7 +152,7 @@ func volumeStatus(v *steward.VolumeReport) VolumeStatus {
 	status := VolumeStatus{
 		Name: v.Name, SizeBytes: v.Root.DeviceBytes(), Layer: v.Root.Label.Layer.String(), State: "healthy", Writer: v.Writer,
 		Groups: v.Groups, GroupsDegraded: v.Degraded, GroupsUnavailable: v.Unavailable, PurgeInSeconds: v.PurgeInSeconds,
-		GroupsOverflowed: v.Spilled, Encrypted: v.Root.Label.Encrypted(),
+		GroupsOverflowed: v.Spilled, Encrypted: v.Root.Label.Encrypted(), StoredBytes: v.StoredBytes, RepairBlocked: v.Obstacle.String(),
 		AttachedSeconds: seconds(v.Traffic.AttachedNanos), Retransmits: v.Traffic.Retransmits,
 		Reads: v.Traffic.Reads, ReadSeconds: seconds(v.Traffic.ReadNanos), Writes: v.Traffic.Writes, WriteSeconds: seconds(v.Traffic.WriteNanos),
 	}
