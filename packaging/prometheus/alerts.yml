@@ -20,6 +20,25 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.volume }} is not back to full redundancy. Start a spare server."
+      # The servers also know of the volumes that are detached, or whose writer serves no metrics.
+      - alert: MemxStoredVolumeUnavailable
+        expr: max by (volume) (memx_server_volume_state{state="unavailable"}) == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Too many servers of {{ $labels.volume }} are out of reach. memx status names them."
+      - alert: MemxStoredVolumeDegraded
+        expr: max by (volume) (memx_server_volume_state{state="degraded"}) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} is not back to full redundancy. Run memx status --check."
+      - alert: MemxVolumeRepairBlocked
+        expr: max by (volume) (memx_server_volume_repair_blocked) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has no writer, and the servers cannot repair it. memx status --check says why."
       - alert: MemxVolumeErrors
         expr: sum by (instance, volume) (increase(memx_volume_errors_total[5m])) > 0
         labels: {severity: critical}

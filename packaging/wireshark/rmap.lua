@@ -6,9 +6,10 @@ local rmap = Proto("rmap", "Remote Memory Access Protocol")
 local HEADER_BYTES = 64
 
 local ops = {
-	"Announce", "Connect", "Read", "Write", "Undo", "Detached",
+	"Announce", "Connect", "Read", "Write", "Undo", "Detached", "Probe", "Gone",
 	[16] = "List", [17] = "Open", [18] = "Ping", [19] = "Close", [20] = "Remove", [21] = "MapRead", [22] = "MapWrite",
 	[23] = "Create", [24] = "Drop", [25] = "Columns", [26] = "Rows", [27] = "Torn", [28] = "Mend", [29] = "Drain",
+	[30] = "Removed", [31] = "Details", [32] = "Peers", [33] = "Check",
 }
 local statuses = {
 	[0] = "OK", "Full", "NoColumn", "Late", "Fenced", "Held", "NoVolume", "Invalid", "OutOfOrder", "Busy", "Draining",
@@ -57,7 +58,12 @@ local volume = layout("rmap.volume.", {
 	{ "id", 8, "hex" }, { "tenancy", 8, "hex" }, { "epoch", 8 }, { false, 40 }, { "lease_ms", 4 }, { "purge_in_s", 4 }, { "exists", 1 },
 	{ "name", 64, "text" }, { "writer", 64, "text" }, { "unwanted", 4 }, { false, 59 },
 })
-volume.repeats = true
+local removed = layout("rmap.removed.", { { "id", 8, "hex" }, { "epoch", 8 } })
+local peer = layout("rmap.peer.", { { "address", 6, "bytes" }, { "name", 64, "text" }, { "silent_ms", 4 }, { "draining", 1 } })
+local details = layout("rmap.details.", {
+	{ "id", 8, "hex" }, { "stored", 8 }, { "columns", 4 }, { "spare_columns", 4 }, { "torn_rows", 4 }, { "by_writer", 1 }, { false, 119 },
+})
+volume.repeats, removed.repeats, peer.repeats, details.repeats = true, true, true, true
 
 -- The parts of each payload, by op.
 local requests = {
@@ -79,9 +85,17 @@ local requests = {
 	}) },
 	Create = { layout("rmap.create.", { { "optional", 1 }, { "reserve", 1 } }) },
 	Drain = { layout("rmap.drain.", { { "on", 1 } }) },
+	Gone = { removed }, Removed = { removed },
+	Check = { layout("rmap.verdict.", {
+		{ "id", 8, "hex" }, { "known", 1 }, { "writable", 1 }, { "pending", 1 },
+		{ "obstacle", 1, { [0] = "none", "no-quorum", "no-room", "writer-vanished", "needs-key" } },
+		{ "groups", 4 }, { "degraded", 4 }, { "unavailable", 4 },
+	}) },
 }
 local replies = {
 	Announce = { server }, Ping = { server }, Drain = { server }, List = { volume },
+	Removed = { removed }, Peers = { peer }, Details = { details },
+	Check = { layout("rmap.check.", { { "id", 8, "hex" }, { "name", 64, "text" }, { "may_repair", 1 }, { "booting", 1 } }) },
 	Connect = { layout("rmap.accept.", { { "nonce", 16, "bytes" }, { "connection", 4, "hex" } }), server },
 	Open = { layout("rmap.opened.", { { "tenancy", 8, "hex" }, { "epoch", 8 }, { "sequence", 8 }, { "prior_ms", 4 } }) },
 }

@@ -2,6 +2,7 @@ package metrics
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -35,7 +36,43 @@ func (e *Endpoint) AddServer(name string, served *server.Server) {
 		for reason, count := range map[string]uint64{"malformed": stats.DroppedMalformed, "unauthenticated": stats.DroppedUnauthenticated} {
 			s.counter("dropped_frames_total", "Frames that were dropped.", count, "reason", reason)
 		}
+		for _, volume := range worstOfEachName(served.Volumes()) {
+			s.volumeHealth(&volume)
+		}
 	}})
+}
+
+// worstOfEachName takes volumes in order of name. Two can share one after a split of
+// the network, and a series must not appear twice.
+func worstOfEachName(volumes []server.VolumeHealth) (worst []server.VolumeHealth) {
+	for _, volume := range volumes {
+		last := len(worst) - 1
+		if last < 0 || worst[last].Name != volume.Name {
+			worst = append(worst, volume)
+		} else if slices.Index(healthStates(), volume.State) > slices.Index(healthStates(), worst[last].State) {
+			worst[last] = volume
+		}
+	}
+	return worst
+}
+
+func healthStates() []string { return []string{"healthy", "degraded", "unavailable"} }
+
+func oneIf(holds bool) int64 {
+	if holds {
+		return 1
+	}
+	return 0
+}
+
+func (s sink) volumeHealth(volume *server.VolumeHealth) {
+	for _, state := range healthStates() {
+		s.gauge("volume_state", "1 for a volume's present state, attached or not.", oneIf(state == volume.State), "volume", volume.Name, "state", state)
+	}
+	for state, groups := range map[string]int64{"degraded": volume.GroupsDegraded, "unavailable": volume.GroupsUnavailable} {
+		s.gauge("volume_groups", "A volume's page groups that lack columns.", groups, "volume", volume.Name, "state", state)
+	}
+	s.gauge("volume_repair_blocked", "1 if a volume has no writer, and no caretaker can repair it.", oneIf(volume.RepairBlocked != ""), "volume", volume.Name)
 }
 
 // AddVolume has a volume reported from now on, whenever stats succeeds.
