@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 
@@ -13,6 +14,7 @@ type drainCommand struct {
 	Server string `arg:"" help:"The server's name or MAC address, as in memx status."`
 	clusterFlags
 	Cancel bool `help:"Put a server that was drained back into use."`
+	DryRun bool `help:"Change nothing, and exit with 0 only if the server could stop now with no loss of redundancy."`
 }
 
 func (drainCommand) Help() string {
@@ -24,14 +26,22 @@ Example:
 }
 
 func (c drainCommand) Run(ctx context.Context, in invocation) error {
+	if c.Cancel && c.DryRun {
+		return errors.New("--cancel and --dry-run contradict each other; drop one, also from MEMX_CANCEL, MEMX_DRY_RUN or the configuration file")
+	}
 	cluster, err := c.cluster(in.logger)
 	if err != nil {
 		return err
 	}
-	outcome := "is back in use"
-	if c.Cancel {
+	var outcome string
+	switch {
+	case c.Cancel:
+		outcome = "is back in use"
 		err = client.Undrain(ctx, cluster, c.Server)
-	} else {
+	case c.DryRun:
+		outcome = "can stop with no loss of redundancy"
+		err = client.CheckDrain(ctx, cluster, c.Server)
+	default:
 		outcome = "is empty, and can be stopped"
 		var total int64
 		progress := display.NewProgress(os.Stderr, "moving columns")

@@ -10,12 +10,13 @@ import (
 
 type statusCommand struct {
 	clusterFlags
-	JSON bool `help:"Print JSON instead of tables."`
+	JSON  bool `help:"Print JSON instead of tables."`
+	Check bool `help:"Exit with 1 unless every volume is healthy."`
 	netnsFlag
 }
 
 func (statusCommand) Help() string {
-	return `USED is the memory that pages take, and LOGICAL the same before deduplication.
+	return `USED is the memory that pages take, and LOGICAL the same before deduplication. STORED is what a volume takes, with its parity and before deduplication.
 
 Example:
 
@@ -35,8 +36,12 @@ func (c statusCommand) show(ctx context.Context, in invocation) error {
 	if err != nil {
 		return err
 	}
+	write := display.StatusTable
 	if c.JSON {
-		return display.StatusJSON(os.Stdout, *report)
+		write = display.StatusJSON
 	}
-	return display.StatusTable(os.Stdout, *report)
+	if err := write(os.Stdout, *report); err != nil || !c.Check {
+		return err
+	}
+	return display.Unhealthy(*report)
 }

@@ -33,17 +33,21 @@ func TestStatusTable(t *testing.T) {
 		}},
 		Volumes: []client.VolumeStatus{{
 			Name: "v", SizeBytes: 1 << 40, Redundancy: "4+1", State: "rebuilding",
-			Groups: 8, GroupsDegraded: 3, RebuildDone: 1, RebuildTotal: 4, PurgeInSeconds: 90, GroupsOverflowed: 2,
+			Groups: 8, GroupsDegraded: 3, RebuildDone: 1, RebuildTotal: 4, PurgeInSeconds: 90, GroupsOverflowed: 2, StoredBytes: 3 << 20,
 		}},
-		SavedBytes: 3 << 19,
+		SavedBytes: 3 << 19, CapacityBytes: 1 << 30, FreeBytes: 1000 << 20,
+		MissingServers: []client.MissingServer{{MAC: "02:00:00:00:00:02", Volumes: 2}, {Name: "s\x1b3", MAC: "02:00:00:00:00:03", SilentSeconds: 61.5}},
 	})
 	want := `SERVER  MAC                ZONE  DATAPATH  STATE    CAPACITY  USED    LOGICAL  READS  IN KERNEL  WRITES  DROPPED
 s\x1b1  02:00:00:00:00:01  -     xdp       serving  1GiB      1.5MiB  3MiB     1000   99%        7       3
 
+Server 02:00:00:00:00:02 is missing; 2 volumes need it.
+Server s\x1b3 (02:00:00:00:00:03) is missing, last heard 1m1s ago; no volume needs it.
+The servers have 1GiB, of which 1000MiB is free.
 Deduplication saves 1.5MiB of 3MiB (50%).
 
-VOLUME  SIZE  REDUNDANCY  STATE       WRITER  NOTES
-v       1TiB  4+1         rebuilding  -       3 of 8 groups degraded, 2 of 8 groups in the overflow file, 25% rebuilt, purged in 1m30s
+VOLUME  SIZE  REDUNDANCY  STATE       WRITER  STORED  NOTES
+v       1TiB  4+1         rebuilding  -       3MiB    3 of 8 groups degraded, 2 of 8 groups in the overflow file, 25% rebuilt, purged in 1m30s
 `
 	if got.String() != want || err != nil {
 		t.Errorf("got %v and:\n%s", err, &got)
@@ -51,8 +55,9 @@ v       1TiB  4+1         rebuilding  -       3 of 8 groups degraded, 2 of 8 gro
 }
 
 func TestStatusJSONHasNoNulls(t *testing.T) {
+	const want = `{"servers":[],"volumes":[],"saved_bytes":0,"capacity_bytes":0,"free_bytes":0,"missing_servers":[]}`
 	var got strings.Builder
-	if err := StatusJSON(&got, client.Report{}); err != nil || strings.Join(strings.Fields(got.String()), "") != `{"servers":[],"volumes":[],"saved_bytes":0}` {
+	if err := StatusJSON(&got, client.Report{}); err != nil || strings.Join(strings.Fields(got.String()), "") != want {
 		t.Errorf("got %q, %v", &got, err)
 	}
 }

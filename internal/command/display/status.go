@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/memx/memx/client"
+	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/units"
 )
 
@@ -17,6 +18,7 @@ import (
 func StatusJSON(out io.Writer, report client.Report) error {
 	report.Servers = append([]client.ServerStatus{}, report.Servers...)
 	report.Volumes = append([]client.VolumeStatus{}, report.Volumes...)
+	report.MissingServers = append([]client.MissingServer{}, report.MissingServers...)
 	encoder := json.NewEncoder(out)
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(report)
@@ -35,20 +37,62 @@ func StatusTable(out io.Writer, report client.Report) error {
 			fmt.Sprint(reads), Percent(float64(s.ReadsKernel), float64(reads)),
 			fmt.Sprint(s.WritesKernel+s.WritesUser), fmt.Sprint(s.DroppedMalformed+s.DroppedUnauthenticated))
 	}
-	if row(table); report.SavedBytes > 0 {
+	row(table)
+	for _, s := range report.MissingServers {
+		row(table, describeMissing(s))
+	}
+	row(table, fmt.Sprintf("The servers have %s, of which %s is free.", units.FormatSize(report.CapacityBytes), units.FormatSize(report.FreeBytes)))
+	if report.SavedBytes > 0 {
 		row(table, fmt.Sprintf("Deduplication saves %s of %s (%s).", units.FormatSize(report.SavedBytes), units.FormatSize(logicalBytes),
 			Percent(float64(report.SavedBytes), float64(logicalBytes))))
-		row(table)
 	}
+	row(table)
 	if len(report.Volumes) == 0 {
 		row(table, "No volumes.")
 		return table.Flush()
 	}
-	row(table, "VOLUME", "SIZE", "REDUNDANCY", "STATE", "WRITER", "NOTES")
+	row(table, "VOLUME", "SIZE", "REDUNDANCY", "STATE", "WRITER", "STORED", "NOTES")
 	for _, v := range report.Volumes {
-		row(table, v.Name, units.FormatSize(v.SizeBytes), v.Redundancy, v.State, v.Writer, notes(v))
+		row(table, v.Name, units.FormatSize(v.SizeBytes), v.Redundancy, v.State, v.Writer, units.FormatSize(v.StoredBytes), notes(v))
 	}
 	return table.Flush()
+}
+
+func describeMissing(s client.MissingServer) string {
+	text := fmt.Sprintf("Server %s is missing", s.MAC)
+	if s.Name != "" {
+		text = fmt.Sprintf("Server %s (%s) is missing, last heard %v ago", s.Name, s.MAC, time.Duration(s.SilentSeconds)*time.Second)
+	}
+	switch s.Volumes {
+	case 0:
+		return text + "; no volume needs it."
+	case 1:
+		return text + "; 1 volume needs it."
+	}
+	return fmt.Sprintf("%s; %d volumes need it.", text, s.Volumes)
+}
+
+// Unhealthy returns an error that names the volumes which are not healthy, or nil if all are.
+func Unhealthy(report client.Report) error {
+	const mostNamed = 3
+	var problems []string
+	for _, v := range report.Volumes {
+		if v.State == "healthy" {
+			continue
+		}
+		problem := fmt.Sprintf("%q is %s", v.Name, v.State)
+		if remedy := message.ParseObstacle(v.RepairBlocked).Remedy(); remedy != "" {
+			problem += " (" + remedy + ")"
+		}
+		problems = append(problems, problem)
+	}
+	if len(problems) == 0 {
+		return nil
+	}
+	if len(problems) > mostNamed {
+		problems = append(problems[:mostNamed], fmt.Sprintf("%d more are not healthy", len(problems)-mostNamed))
+	}
+	return fmt.Errorf("volume %s; stop no server until that is put right", strings.Join(problems, ", "))
 }
 
 // row leaves errors to Flush.
@@ -86,6 +130,9 @@ func notes(v client.VolumeStatus) string {
 	}
 	if v.RebuildDone < v.RebuildTotal {
 		notes = append(notes, Percent(float64(v.RebuildDone), float64(v.RebuildTotal))+" rebuilt")
+	}
+	if v.RepairBlocked != "" {
+		notes = append(notes, "repair blocked: "+v.RepairBlocked)
 	}
 	if v.PurgeInSeconds > 0 {
 		notes = append(notes, "purged in "+(time.Duration(v.PurgeInSeconds)*time.Second).String())
