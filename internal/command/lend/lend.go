@@ -166,11 +166,19 @@ func (l *lender) start() (capacityBytes int64, err error) {
 	if err := l.chooseCapacity(host, hostErr); err != nil {
 		return 0, err
 	}
-	if l.server, err = server.New(l.Config); err != nil {
+	restored := l.keepSystemdWaiting()
+	l.server, err = server.New(l.Config)
+	restored()
+	if err != nil {
 		return 0, err
 	}
 	capacityBytes = l.CapacityBytes
 	heldBytes := l.server.Usage().HeldBytes
+	if heldBytes > 0 { // what was restored is no longer available
+		if later, err := hostmem.Read(); err == nil {
+			host = later
+		}
+	}
 	harden.StayResident()
 	if l.governor != nil {
 		harden.DieFirst()
