@@ -94,7 +94,7 @@ func TestADrainWithNoRoomSaysHowMuchIsMissingAndDropsNothing(t *testing.T) {
 	d.expect(data, 0)
 }
 
-func TestAServerThatCannotDrainStillStops(t *testing.T) {
+func TestAServerThatCannotDrainSavesOrIsToldToDrop(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, clusterConfig{servers: 2})
 	data, d := randomBytes(1, 2*mib), c.client.attach("v", "--size", "4M")

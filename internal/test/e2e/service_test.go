@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -31,30 +32,57 @@ func TestSystemdAcceptsTheUnits(t *testing.T) {
 	}
 }
 
+// serviceManager hears what a service tells systemd.
+type serviceManager struct {
+	t      *testing.T
+	socket *net.UnixConn
+}
+
+func newServiceManager(t *testing.T) serviceManager {
+	dir, err := os.MkdirTemp("", "n") //nolint:usetesting // a socket's path must be short
+	must(t, err)
+	socket, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: filepath.Join(dir, "n"), Net: "unixgram"})
+	must(t, err)
+	t.Cleanup(func() { must(t, errors.Join(socket.Close(), os.RemoveAll(dir))) })
+	return serviceManager{t, socket}
+}
+
+func (m serviceManager) variable() string { return "NOTIFY_SOCKET=" + m.socket.LocalAddr().String() }
+
+// await passes over other messages.
+func (m serviceManager) await(start string) {
+	m.t.Helper()
+	must(m.t, m.socket.SetDeadline(time.Now().Add(patience)))
+	for message := make([]byte, 1024); ; {
+		n, err := m.socket.Read(message)
+		if err != nil {
+			m.t.Fatalf("the manager got no %q: %v", start, err)
+		}
+		if strings.HasPrefix(string(message[:n]), start) {
+			return
+		}
+	}
+}
+
 // startUnit runs a unit's command with the unit's capabilities, and returns when it has said that it is ready.
 func (h *host) startUnit(t *testing.T, name, instance, config string) *process {
 	unit := readUnit(t, name)
 	value := func(key string) []string {
 		return strings.Fields(regexp.MustCompile("(?m)^" + key + "=(.*)").FindStringSubmatch(unit)[1])
 	}
-	socket := &net.UnixAddr{Name: filepath.Join(t.TempDir(), "n"), Net: "unixgram"}
-	manager, err := net.ListenUnixgram("unixgram", socket)
-	must(t, err)
-	defer manager.Close()
+	manager := newServiceManager(t)
 	bounds := "--bounding-set=-all"
 	for _, capability := range value("CapabilityBoundingSet") {
 		bounds += ",+" + strings.ToLower(strings.TrimPrefix(capability, "CAP_"))
 	}
-	cmd := command([]string{"NOTIFY_SOCKET=" + socket.Name, "MEMX_CONFIG=" + config, "MEMX_RUN_DIR=" + h.runDir},
+	cmd := command([]string{manager.variable(), "MEMX_STATE_DIR=" + h.stateDir, "MEMX_CONFIG=" + config, "MEMX_RUN_DIR=" + h.runDir},
 		strings.Fields(strings.ReplaceAll(strings.Join(value("ExecStart")[1:], " "), "%i", instance))...)
-	cmd.Path, err = exec.LookPath("setpriv")
+	setpriv, err := exec.LookPath("setpriv")
 	must(t, err)
+	cmd.Path = setpriv
 	cmd.Args = append([]string{"setpriv", "--no-new-privs", "--inh-caps=-all", bounds}, cmd.Args...)
-	p, message := startProcess(t, h.Host, cmd), make([]byte, 64)
-	must(t, manager.SetDeadline(time.Now().Add(patience)))
-	if n, err := manager.Read(message); err != nil || string(message[:n]) != "READY=1" {
-		t.Fatalf("the manager got %q, %v", message[:n], err)
-	}
+	p := startProcess(t, h.Host, cmd)
+	manager.await("READY=1")
 	return p
 }
 
@@ -79,4 +107,22 @@ func TestTheUnitsCommandsWorkWithTheirCapabilitiesAndOneFile(t *testing.T) {
 	must(t, user.Close())
 	attach.succeeds()
 	server.stop()
+}
+
+func TestAServerThatCannotStopKeepsSystemdWaiting(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, clusterConfig{})
+	manager, h := newServiceManager(t), c.addHost()
+	remount := h.mountSmallStateDir("1M")
+	h.env = append(h.env, manager.variable())
+	s := c.addServerOn(h, "--drain-timeout=1ms")
+	manager.await("READY=1")
+	c.detachedVolume("1+0", 2*mib)
+	s.signal(syscall.SIGTERM)
+	for _, start := range []string{"STOPPING=1", "EXTEND_TIMEOUT_USEC=30000000", "STATUS=cannot stop", "EXTEND_TIMEOUT_USEC=", "EXTEND_TIMEOUT_USEC="} {
+		manager.await(start)
+	}
+	remount(0, "8M")
+	s.succeeds()
+	s.onlySavedVolume()
 }
