@@ -14,7 +14,7 @@ import (
 
 const (
 	streamBuffers     = 4
-	streamBufferBytes = 4 << 20
+	streamBufferBytes = 2 << 20
 	// directBytes is the alignment that direct I/O is tried with.
 	directBytes = 4096
 )

@@ -20,9 +20,9 @@ import (
 
 const (
 	// The host's memory is looked at after each guardStepBytes of a file, and must have
-	// guardBytes available: that step, and the slabs that are made ahead.
-	guardStepBytes = 8 * units.MiB
-	guardBytes     = 24 * units.MiB
+	// guardBytes available: a slab, and the one that is made ahead.
+	guardStepBytes = 2 * units.MiB
+	guardBytes     = 16 * units.MiB
 )
 
 var errHostFull = errors.New("the host has too little memory available")

@@ -258,9 +258,12 @@ func TestAKillWhileSavingIsOnlyAKill(t *testing.T) {
 func TestAFileThatIsNotWholeOrNotItsOwnIsKeptAndNotServed(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t, clusterConfig{})
-	s, other := c.addServer("--drain-timeout=1ms"), c.addServer("--drain-timeout=1ms")
-	data := c.detachedVolume("1+1", 2*mib)
-	stopAtOnce(s, other)
+	for range 3 {
+		c.addServer("--drain-timeout=1ms")
+	}
+	s, other := c.servers[0], c.servers[1]
+	data := c.detachedVolume("2+1", 2*mib)
+	stopAtOnce(c.servers...)
 	path := s.onlySavedVolume()
 	whole, err := os.ReadFile(path)
 	must(t, err)
@@ -291,8 +294,9 @@ func TestAFileThatIsNotWholeOrNotItsOwnIsKeptAndNotServed(t *testing.T) {
 		p.stop()
 		s.onlySavedVolume()
 	}
-	s.restart()
-	other.restart()
+	for _, each := range c.servers {
+		each.restart()
+	}
 	d := c.client.attach("v")
 	d.expect(data, 0)
 	c.client.awaitState("healthy")
@@ -303,9 +307,9 @@ func TestAFileThatIsNotWholeOrNotItsOwnIsKeptAndNotServed(t *testing.T) {
 
 func TestAFileFromABackupGivesNoOldBytes(t *testing.T) {
 	t.Parallel()
-	c := newCluster(t, clusterConfig{})
-	s, other := c.addServer("--drain-timeout=1ms"), c.addServer("--drain-timeout=1ms")
-	c.detachedVolume("1+1", 4*mib)
+	c := newCluster(t, clusterConfig{servers: 2})
+	s := c.addServer("--drain-timeout=1ms")
+	c.detachedVolume("2+1", 4*mib)
 	s.stop()
 	path := s.onlySavedVolume()
 	backup, err := os.ReadFile(path)
@@ -320,7 +324,7 @@ func TestAFileFromABackupGivesNoOldBytes(t *testing.T) {
 	d = c.client.attach("v")
 	d.expect(later, 0)
 	c.client.awaitState("healthy")
-	other.kill()
+	c.servers[0].kill()
 	d.expect(later, 0)
 }
 
@@ -330,12 +334,12 @@ func TestARestoreThatDoesNotFitSaysSoAndLosesNothing(t *testing.T) {
 	s := c.addServer("--drain-timeout=1ms")
 	data := c.detachedVolume("1+0", 160*mib)
 	s.stop()
-	s.host.run("server", "--name=s1", "--capacity=64M").refuses("does not fit", "raise --capacity")
+	s.host.run("server", "--name=s1", "--log-level=warn", "--capacity=64M").refuses("does not fit", "raise --capacity")
 	group, err := cgroup.New(160*mib, 0)
 	must(t, err)
 	t.Cleanup(func() { must(t, group.Remove()) })
-	s.host.startIn(group, binary, "server", "--name=s1").refuses("does not fit", "--reserve")
-	s.host.startIn(group, binary, "server", "--name=s1", "--reserve=1M").refuses("too little memory", "cgroup")
+	s.host.startIn(group, binary, "server", "--name=s1", "--log-level=warn", "--reserve=128M").refuses("does not fit", "--reserve")
+	s.host.startIn(group, binary, "server", "--name=s1", "--log-level=warn", "--reserve=1M").refuses("too little memory", "cgroup")
 	s.restart()
 	c.client.attach("v").expect(data, 0)
 }
