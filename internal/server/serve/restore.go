@@ -80,6 +80,9 @@ func (r *blockReader) head() (head savedVolume, err error) {
 	if _, err := binary.Decode(body, binary.LittleEndian, &head); err != nil || kind != blockVolume {
 		return head, errDamaged
 	}
+	if version == 1 && head.LogGroups == 0 { // it had only logs
+		return head, errDamaged
+	}
 	return head, nil
 }
 
