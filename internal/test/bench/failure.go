@@ -29,24 +29,35 @@ func (b *bench) stall(ctx context.Context, r *rig) error {
 		return err
 	}
 	// Each run outlasts the server's death, the verdict on it, and the rebuild.
-	var longest [2]time.Duration
+	var longest stalls
 	for _, server := range r.servers[:len(r.servers)-5] {
 		time.AfterFunc(time.Second, func() { _ = server.Process.Kill() })
-		failures := make(chan error)
-		for i, write := range []bool{false, true} {
-			go func() {
-				result, err := load.Run(ctx, v, load.Job{Write: write, BlockBytes: pageBytes, Depth: 4, SpanBytes: spanBytes, Duration: 8 * time.Second})
-				longest[i] = max(longest[i], result.Max)
-				failures <- err
-			}()
-		}
-		if err := errors.Join(<-failures, <-failures, r.awaitHealthy(ctx)); err != nil {
+		round, err := longestRequests(ctx, v, spanBytes, 8*time.Second)
+		if err := errors.Join(err, r.awaitHealthy(ctx)); err != nil {
 			return err
 		}
+		longest = stalls{max(longest.read, round.read), max(longest.write, round.write)}
 	}
-	b.atMost("Longest read while a server dies, ms", micros(longest[0])/1000, 250)
-	b.atMost("Longest write while a server dies, ms", micros(longest[1])/1000, 250)
+	b.atMost("Longest read while a server dies, ms", micros(longest.read)/1000, 250)
+	b.atMost("Longest write while a server dies, ms", micros(longest.write)/1000, 250)
 	return nil
+}
+
+// stalls is the longest request of each kind.
+type stalls struct{ read, write time.Duration }
+
+// longestRequests runs random reads and writes side by side.
+func longestRequests(ctx context.Context, v *client.Volume, sizeBytes int64, duration time.Duration) (longest stalls, err error) {
+	failures := make(chan error)
+	run := func(write bool, into *time.Duration) {
+		result, err := load.Run(ctx, v, load.Job{Write: write, BlockBytes: pageBytes, Depth: 4, SpanBytes: sizeBytes, Duration: duration})
+		*into = result.Max
+		failures <- err
+	}
+	go run(false, &longest.read)
+	go run(true, &longest.write)
+	err = errors.Join(<-failures, <-failures)
+	return longest, err
 }
 
 func (r *rig) awaitHealthy(ctx context.Context) error {

@@ -41,7 +41,9 @@ var suites = []suite{
 	{"parity-log", 1500, 5, "tc", (*bench).parityLog},
 	{"encryption", 1500, 5, "tc", (*bench).encryption},
 	{"scratch", 1500, 5, "tc", (*bench).scratch},
-	{"stall", 1500, 8, "tc", (*bench).stall},
+	{"recovery-stall", 1500, 8, "tc", (*bench).stall},
+	{"recovery-catch-up", 1500, 5, "tc", (*bench).catchUp},
+	{"recovery-restart", 9000, 0, "tc", (*bench).restart},
 	{"rebuild-standard", 1500, 0, "tc", (*bench).rebuild},
 	{"rebuild-jumbo", 9000, 0, "tc", (*bench).rebuild},
 	{"shrink", 1500, 1, "tc", (*bench).shrink},
@@ -66,6 +68,8 @@ func run() (err error) {
 	b := &bench{}
 	flag.IntVar(&b.rounds, "rounds", 5, "rounds to take the median of")
 	flag.DurationVar(&b.duration, "time", time.Second, "length of one measurement")
+	flag.Int64Var(&b.heldMiB, "held", 4096, "MiB that the server holds which is reloaded, saved and restored")
+	flag.StringVar(&b.diskDir, "disk", "/var/tmp", "a directory on the disk that it saves to")
 	selected := flag.String("suites", "", "run only the suites that match this pattern")
 	only := flag.String("only", "", "run only the comparisons whose title matches this pattern")
 	chart := flag.String("chart", "", "draw the chart into this SVG file")

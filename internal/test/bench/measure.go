@@ -24,6 +24,8 @@ type bench struct {
 	memx     string
 	rounds   int
 	duration time.Duration
+	heldMiB  int64
+	diskDir  string
 	only     *regexp.Regexp
 	checks   []string
 	panels   []panel

@@ -85,7 +85,7 @@ func (r *rig) addServer(group *cgroup.Group, capacity string) (*process, error) 
 	if err != nil {
 		return nil, err
 	}
-	cmd := r.command("server", "--capacity="+capacity, "--drain-timeout=0", fmt.Sprint("--name=s", len(r.servers)), "--datapath="+r.datapath)
+	cmd := r.command("server", "--capacity="+capacity, "--drain-timeout=0", fmt.Sprint("--name=s", len(r.servers)), "--datapath="+r.datapath, "--state-dir="+r.path("state"))
 	if group != nil {
 		cmd = group.Command(cmd.Args...)
 	}
