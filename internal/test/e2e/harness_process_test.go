@@ -67,10 +67,19 @@ func startProcess(t testing.TB, host *lab.Host, cmd *exec.Cmd) *process {
 	t.Cleanup(func() {
 		p.kill()
 		if t.Failed() && p.stderr.String() != "" {
-			t.Logf("%v:\n%.6000s", p, &p.stderr)
+			t.Logf("%v:\n%s", p, abridged(p.stderr.String()))
 		}
 	})
 	return p
+}
+
+// abridged keeps the start and the end of a long log.
+func abridged(log string) string {
+	const keptBytes = 5000
+	if len(log) <= 2*keptBytes {
+		return log
+	}
+	return log[:keptBytes] + "\n...\n" + log[len(log)-keptBytes:]
 }
 
 func (p *process) String() string {
