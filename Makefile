@@ -86,7 +86,7 @@ scale:
 test-long: deps
 	@scripts/install-packages.sh git man-db zsh
 	@scripts/old-release.sh >/dev/null
-	CI=true go test -count=1 -tags long -parallel 1 -timeout 60m -v ./internal/test/e2e -run TestLong
+	CI=true go test -count=1 -tags long -parallel 1 -timeout 60m -v ./internal/test/e2e -run TestLong -restart-seed $(FIRST_SEED)
 
 # With E2E_BUSY the servers have no more priority than the loops. It runs what test-e2e does.
 test-busy: deps

@@ -42,9 +42,7 @@ func TestLongCompatibleUpgradeHostByHost(t *testing.T) {
 				s.restart()
 			}
 			load.awaitProgress()
-			for _, s := range c.servers {
-				s.signal(syscall.SIGUSR2)
-			}
+			reloadAll(c.servers...)
 			load.finish()
 			c.client.awaitState("healthy")
 

@@ -140,6 +140,27 @@ func killing(servers ...*server) func() {
 	}
 }
 
+// reloadAll sends SIGUSR2 to servers at the same moment, and waits until each has reloaded once more.
+func reloadAll(servers ...*server) {
+	const reloadedLog = "msg=reloaded"
+	before := make([]int, len(servers))
+	for i, s := range servers {
+		s.firstLine()
+		before[i] = strings.Count(s.stderr.String(), reloadedLog)
+	}
+	for _, s := range servers {
+		s.signal(syscall.SIGUSR2)
+	}
+	for i, s := range servers {
+		eventually(s.t, func() error {
+			if strings.Count(s.stderr.String(), reloadedLog) == before[i] {
+				return fmt.Errorf("%v has not reloaded", s.process)
+			}
+			return nil
+		})
+	}
+}
+
 func (h *host) unplug() { must(h.t, h.SetLinkUp(false)) }
 func (h *host) plugIn() { must(h.t, h.SetLinkUp(true)) }
 
