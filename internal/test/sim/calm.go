@@ -29,6 +29,9 @@ func (r *run) calm() error {
 	for i := 0; r.tight && i < r.k+r.m; i++ {
 		r.addServer(roomyBytes)
 	}
+	if err := r.awaitRestarts(); err != nil {
+		return err
+	}
 	r.runFor(faultsEnd)
 	r.undrainAll()
 	if !r.runUntil(healTime+2*time.Minute, r.idle) {

@@ -152,6 +152,7 @@ func (r *run) impairServer(w *writer) {
 	case roll < 30 && destructive:
 		fault.crashed = true
 		s.crash()
+		r.restoreBackup(s)
 		r.after(duration, s.start)
 	case roll < 40 && destructive:
 		fault.rotten = true

@@ -25,7 +25,7 @@ func (r *run) reshape() {
 		if r.chance(0.3) {
 			r.startDrain(s, false, func(error) {})
 		}
-	case roll < 75 && len(r.servers) > r.k+r.m && !r.draining:
+	case roll < 75 && len(r.servers) > r.k+r.m && !r.draining && !s.stopping:
 		r.drainAndRestart(s)
 	}
 }
@@ -50,7 +50,7 @@ func (r *run) drainAndRestart(s *server) {
 }
 
 // startDrain runs `memx drain`, or with empty false what a server does for detached volumes.
-func (r *run) startDrain(s *server, empty bool, done func(err error)) {
+func (r *run) startDrain(s *server, empty bool, done func(err error)) *client {
 	c := r.newHelper("drain")
 	c.steward.Go(func() {
 		err := c.steward.Drain(steward.Drainage{
@@ -61,6 +61,7 @@ func (r *run) startDrain(s *server, empty bool, done func(err error)) {
 			done(err)
 		})
 	})
+	return c
 }
 
 func (r *run) newHelper(kind string) *client {

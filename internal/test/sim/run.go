@@ -24,6 +24,7 @@ const (
 // Result counts what happened in a run. Equal seeds give equal results.
 type Result struct {
 	Requests, Errors, ServerFaults, Attaches int
+	Restarts, Reloads, Rollbacks             int
 	Drains, Caretakers, Spills               int
 	// LossesBesideAbsences counts the times that M servers were lost while another was absent.
 	LossesBesideAbsences int
@@ -47,8 +48,10 @@ type run struct {
 	tight, savage, destructive bool
 	// In an elastic run, servers shrink, join and are drained.
 	elastic, draining, calming bool
-	disk                       *disk // nil without an overflow file
-	helpers                    []*client
+	// In a maintained run, servers are also restarted and reloaded.
+	maintained bool
+	disk       *disk // nil without an overflow file
+	helpers    []*client
 	// detachedUntil keeps writers away for a while, so that caretakers get a turn.
 	detachedUntil time.Duration
 
@@ -136,7 +139,8 @@ func (r *run) build() {
 		straggling: oneOf(r.world, 0, 0.005, 0.03), jitter: oneOf(r.world, 5*time.Microsecond, 100*time.Microsecond, time.Millisecond),
 	}
 	r.note("%d+%d, %d groups, MTU %d, tight %v, savage %v, destructive %v, %+v", r.k, r.m, r.groups, r.mtu, r.tight, r.savage, r.destructive, r.faults)
-	r.note("elastic %v, overflow %v", r.elastic, r.disk != nil)
+	r.maintained = r.chance(0.5)
+	r.note("elastic %v, overflow %v, maintained %v", r.elastic, r.disk != nil, r.maintained)
 	for range r.k + r.m + r.random.IntN(4) {
 		capacityBytes := int64(roomyBytes)
 		if r.tight {
@@ -237,6 +241,10 @@ func (r *run) leave(w *writer) {
 					r.detachedUntil = r.now + r.faultTime()
 					r.reshape()
 				}
+				if r.maintained && !r.calming {
+					r.detachedUntil = r.now + r.faultTime()
+					r.maintain()
+				}
 				r.after(0, func() { r.endWriter(w) })
 			})
 		})
@@ -281,6 +289,10 @@ func (r *run) storm() {
 		if r.elastic {
 			r.reshape()
 			r.runFor(r.upTo(oneOf(r.world, 300*time.Microsecond, 30*time.Millisecond, 300*time.Millisecond)))
+		}
+		if r.maintained && r.chance(0.4) {
+			r.maintain()
+			r.runFor(r.upTo(oneOf(r.world, 300*time.Microsecond, 30*time.Millisecond, 3*time.Second)))
 		}
 		r.inject()
 		if r.runFor(r.upTo(oneOf(r.world, time.Millisecond, 300*time.Millisecond, 3*time.Second, 8*time.Second))); r.failure != nil {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"time"
 
 	"github.com/memx/memx/internal/protocol/wire"
@@ -19,7 +20,11 @@ type server struct {
 	memory        *spyKernel
 	spilled       map[uint64][]byte // its files
 	diskFailure   error
+	backup        map[uint64][]byte // a copy of its files after an earlier stop
+	stopping      bool
 }
+
+var errCrashed = errors.New("the server has crashed")
 
 // spyKernel lets the simulation reach a server's memory.
 type spyKernel struct {
@@ -43,16 +48,77 @@ func (s *server) start() {
 	w := s.world
 	w.note("%s starts", s.name)
 	s.memory = &spyKernel{Kernel: table.NewUser(), slabs: map[uint32][]byte{}}
-	s.engine = serve.New(serve.Config{
+	s.engine = serve.New(s.config())
+	s.restore()
+	s.listen(s.newUnit(wire.Filter{}))
+	s.kernel = s.answerInKernel
+}
+
+func (s *server) listen(u *unit) {
+	u.receive, u.step = s.engine.Receive, s.engine.Tick
+	u.wake()
+}
+
+func (s *server) config() serve.Config {
+	w := s.world
+	return serve.Config{
 		Network: s.host, Send: s.send, Keys: w.keys, Kernel: s.memory, Name: s.name, Zone: s.zone,
 		CapacityBytes: s.capacityBytes, QuotaBytes: s.quotaBytes, ClientTTL: s.clientTTL, Seed: w.newSeed(), Logger: w.logger(s.name),
 		StateDir: &stateDir{server: s},
-	})
-	s.restore()
-	u := s.newUnit(wire.Filter{})
-	u.receive, u.step = s.engine.Receive, s.engine.Tick
-	u.wake()
-	s.kernel = s.answerInKernel
+	}
+}
+
+// reload is SIGUSR2. It reports whether the server was free to hand over.
+func (s *server) reload() bool {
+	handover, err := s.engine.HandOver()
+	if errors.Is(err, serve.ErrDiskBusy) {
+		return false
+	}
+	if err == nil {
+		s.engine, err = serve.TakeOver(s.config(), handover)
+	}
+	if err != nil {
+		panic(err)
+	}
+	s.world.note("%s reloads", s.name)
+	s.listen(s.units[0])
+	return true
+}
+
+// save is the end of SIGTERM: the server saves what it has and exits, or else serves on.
+// If it crashes meanwhile, done gets errCrashed.
+func (s *server) save(done func(err error)) {
+	w, engine := s.world, s.engine
+	w.note("%s saves", s.name)
+	engine.Stop(serve.SaveAll)
+	s.units[0].wake()
+	var check func()
+	check = func() {
+		if s.engine != engine {
+			done(errCrashed)
+			return
+		}
+		stopped, err := engine.Stopped()
+		if !stopped {
+			w.after(2*time.Millisecond, check)
+			return
+		}
+		if err == nil {
+			s.exit("exits")
+		} else {
+			w.note("%s serves on: %v", s.name, err)
+			engine.Resume()
+			s.units[0].wake()
+		}
+		done(err)
+	}
+	w.after(0, check)
+}
+
+// changeAddress is for a server that is down.
+func (s *server) changeAddress() {
+	s.host = s.world.newHost(s.name)
+	s.world.note("%s gets the address %s", s.name, s.addr)
 }
 
 // answerInKernel stands in for the XDP and tc programs, which do what the engine does for these requests.
@@ -75,9 +141,11 @@ func (s *server) limit(capacity serve.Capacity) {
 	}
 }
 
-func (s *server) crash() {
+func (s *server) crash() { s.exit("crashes") }
+
+func (s *server) exit(how string) {
 	if s.engine != nil {
-		s.world.note("%s crashes", s.name)
+		s.world.note("%s %s", s.name, how)
 		s.kill()
 		s.engine.Close()
 		s.engine = nil
