@@ -1,13 +1,15 @@
 #!/usr/bin/env bash
-# Shows that the simulator bites: removes one safety rule at a time, in a build
-# overlay, and expects some seed to fail on the data that clients saw.
+# Shows that the simulator bites: removes one rule at a time, in a build overlay, and
+# expects a seed or a scenario to fail. With an argument, only the rules whose names have it.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+only=${1:-}
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
+missed=0
 
-# mutant NAME FILE SED-SCRIPT [TEST]
-mutant() {
+# build NAME FILE SED-SCRIPT
+build() {
   sed "$3" "$2" >"$work/mutant.go"
   if cmp -s "$2" "$work/mutant.go"; then
     echo "$1: $2 no longer has the code to remove: update $0" >&2
@@ -15,31 +17,97 @@ mutant() {
   fi
   printf '{"Replace": {"%s": "%s"}}' "$PWD/$2" "$work/mutant.go" >"$work/overlay.json"
   go test -c -vet=off -overlay "$work/overlay.json" -o "$work/sim" ./internal/test/sim
+}
+
+simulate() { (cd internal/test/sim && "$work/sim" -test.timeout 60s "$@" >"$work/log" 2>&1); }
+
+# search SYMPTOM NAME FILE SED-SCRIPT [TEST]
+search() {
+  [[ $2 == *"$only"* ]] || return 0
+  build "$2" "$3" "$4"
   # One seed at a time, so that failures of other kinds do not end the search.
   for seed in $(seq 500); do
-    "$work/sim" -test.run "${4:-TestSeeds}\$" -test.timeout 20s -first "$seed" -seeds 1 >"$work/log" 2>&1 || true
-    if caught=$(grep -m1 -oE 'seed [0-9]+: .*(not linearizable \(Illegal\)|nobody wrote)' "$work/log"); then
-      echo "without $1: $caught"
+    simulate -test.run "${5:-TestSeeds}\$" -first "$seed" -seeds 1 || true
+    if caught=$(grep -m1 -oE "seed [0-9]+: .*($1)" "$work/log"); then
+      echo "without $2: $caught"
       return
     fi
   done
-  echo "$1: NOT caught" >&2
-  exit 1
+  echo "$2: NOT caught" >&2
+  missed=1
 }
 
-mutant "the version check" internal/server/serve/page.go \
+# Each takes NAME FILE SED-SCRIPT [TEST], and says what the lack of the rule must lead to.
+wrong_bytes() { search 'not linearizable \(Illegal\)|nobody wrote' "$@"; }
+lost_data() { search 'failed within what the code tolerates' "$@"; }
+
+# scenario NAME FILE SED-SCRIPT TEST is for a rule that random faults seldom need, or that is about time.
+scenario() {
+  [[ $1 == *"$only"* ]] || return 0
+  build "$1" "$2" "$3"
+  if ! simulate -test.run "^$4\$" && grep -q -- "--- FAIL: $4" "$work/log"; then
+    echo "without $1: $4 fails"
+    return
+  fi
+  echo "$1: NOT caught" >&2
+  missed=1
+}
+
+lane=internal/client/lane steward=internal/client/steward serve=internal/server/serve
+
+wrong_bytes "the version check" $serve/page.go \
   's/case m.Version < context.Version:/case false:/; s/if m.Version > context.Version {/if m.Version != context.Version {/'
-mutant "fencing" internal/server/serve/volume.go \
+wrong_bytes "fencing" $serve/volume.go \
   '/^func (e \*Engine) open/,/^}/{/e.fence(v)/d; /v.priorUntil = /d}'
-mutant "the stale-server rule" internal/client/lane/write.go \
-  's/l.markStale(o, pending)/o.reached |= pending/'
-mutant "the sync before the log is reclaimed" internal/client/diskcache/writeback.go \
+
+wrong_bytes "the mark on a missed row" $lane/missed.go \
+  's/l.markMissed(o, lagging)/o.reached |= lagging/'
+lost_data "kept cells" $lane/kept.go \
+  's/if kept == nil && k.hasRoom(state) {/if false {/'
+wrong_bytes "replacing a kept cell" $lane/kept.go \
+  '/^func (k \*keptCells) put/,/^}/s/kept := k.find(at, column)/&; if kept != nil { return }/'
+lost_data "K servers for each row" $lane/missed.go \
+  's/if holding.Len() < l.code.K {/if false \&\& holding == 0 {/'
+scenario "the whole cell for a server that missed a delta" $lane/missed.go \
+  's/if lagging != 0 && (o.deltas || o.phase == phaseUndo) && !o.reread {/if false {/' TestAServerThatMissesADeltaIsOwedItsWholeCell
+scenario "the recording of missed rows" internal/client/volmap/annex.go \
+  's/m.makeLagging(group, column).rows\[column\] = rows/_ = rows/' TestRowsThatWereNotMissedOutliveTheWriterAndAServer
+scenario "a new connection for a server that returns" $steward/monitor.go \
+  's/if m.up() || m.outdated() {/if true {/' TestAWriteThatPassedAServerOverCannotLandLate
+scenario "columns for servers that are away" $steward/catchup.go \
+  's/{lane.Up, lane.Away, lane.Dead}/{lane.Up}/' TestAnOutageAndADeathLoseNothing
+scenario "columns for servers that drain" $steward/catchup.go \
+  's/Needed: true/Needed: false/' TestANewGroupIsRedundantWhileAServerDrains
+scenario "delivery before a detach" $steward/detach.go \
+  '/v.awaitDelivery()/d' TestADetachWaitsToDeliverWhatItKeeps
+scenario "probes" $steward/liveness.go \
+  's/m.server.has(message.FeatureProbe)/m.server.has(message.FeatureProbe \& 0)/' TestABusyServerIsNotTakenForAway
+scenario "the limit on a process that never runs" $steward/liveness.go \
+  's/ || l.stalls >= mostRounds//' TestAProcessThatNeverRunsIsGivenUpAlthoughItsKernelAnswers
+scenario "measured delays" $steward/liveness.go \
+  's/max(2\*l.recentPeak(now), leastRounds)/leastRounds/' TestAServerThatIsOftenSlowGetsMoreTime
+
+lost_data "saving at a stop" $serve/save.go \
+  's/return v.holder || len(v.columns) > 0/return v.holder \&\& len(v.columns) == 0/'
+scenario "removing a file before its volume changes" $serve/save.go \
+  's/case what == outdatesFile:/case false:/' TestASavedLogIsRemovedBeforeItCouldGoStale
+scenario "keeping the file during a replay" $steward/join.go \
+  's/KeepSaved: a.KeepSaved/KeepSaved: false/' TestASecondPowerCutDuringAReplayLosesNoLog
+scenario "generations" $steward/join.go \
+  's/if generation > m.generation {/if false {/' TestAnOldFileIsNeverRead
+scenario "contexts that outlive their connection" $serve/volume.go \
+  's/return v.writer != nil && v.epoch == open.Epoch/return false \&\& v.epoch == open.Epoch/' TestAWriteWhoseReplyIsLostInARestartIsCarriedOutOnce
+scenario "telling servers apart by name" $steward/member.go \
+  's/ && (m.name == message.Text{} || m.name == s.info.Name)//' TestANewServerAtAStoppedOnesAddressIsNotThatServer
+
+wrong_bytes "the sync before the log is reclaimed" internal/client/diskcache/writeback.go \
   's/if len(batch) > 0 {/if false {/' TestLayers/write-back
-mutant "the replay" internal/client/diskcache/replay.go \
+wrong_bytes "the replay" internal/client/diskcache/replay.go \
   's/from := c.state; from.Dirty/from := c.state; false/' TestLayers/write-back
-mutant "forgetting cached pages" internal/client/diskcache/cache.go \
+wrong_bytes "forgetting cached pages" internal/client/diskcache/cache.go \
   '/s.forget(first, count)/d' TestLayers/write-through
-mutant "the commit before a segment is freed" internal/client/paritylog/clean.go \
+wrong_bytes "the commit before a segment is freed" internal/client/paritylog/clean.go \
   's/err = l.commit(l.writer.Latest())/_ = err/' TestLayers/parity-log
-mutant "the holes of a parity log" internal/client/paritylog/recover.go \
+wrong_bytes "the holes of a parity log" internal/client/paritylog/recover.go \
   's/if pages\[i\] != 0 &&/if false \&\&/' TestLayers/parity-log
+exit $missed
