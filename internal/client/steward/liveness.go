@@ -53,8 +53,8 @@ func (l *liveness) extraTime(now time.Duration) time.Duration {
 
 // answered takes in a reply. Misses stop counting at the verdict, so one outage at most doubles the allowance.
 func (l *liveness) answered(now, sentAt time.Duration) {
-	if l.misses > l.recentPeak(now) {
-		l.peak, l.peakAt = l.misses, now
+	if peak := l.recentPeak(now); 2*l.misses > peak { // a delay that comes near the peak keeps it fresh
+		l.peak, l.peakAt = max(peak, l.misses), now
 	}
 	l.misses, l.askedAt = 0, max(l.askedAt, sentAt)
 }
