@@ -11,7 +11,11 @@ import (
 	"github.com/memx/memx/internal/protocol/wire"
 )
 
-const stewardPort = 16
+const (
+	stewardPort = 16
+	// keptCellsPerLane is more than the random runs can miss.
+	keptCellsPerLane = 256
+)
 
 // client is a host with one process that attaches a volume.
 type client struct {
@@ -39,7 +43,7 @@ func (w *world) newClient(name string) *client {
 
 // attach starts an attach, and calls attached if it succeeds.
 func (c *client) attach(a steward.Attachment, config lane.Config, attached func()) {
-	config.KeepBytes = cmp.Or(config.KeepBytes, 256*wire.PageBytes)
+	config.KeepBytes = keptCellsPerLane * wire.PageBytes
 	c.buffered, a.Writer = config.BufferBytes > 0, c.name
 	a.Failed = func(err error) { c.err = err }
 	a.NewLane = func(shared *lane.Shared, queue int, _ volmap.Label) *lane.Lane {

@@ -57,6 +57,9 @@ func (h *host) send(frames [][]byte) {
 			op := wire.Op(frame[wire.EthernetBytes+1])
 			w.traffic[op] = volumeOfFrames{w.traffic[op].frames + 1, w.traffic[op].bytes + len(frame)}
 		}
+		if w.tap != nil && w.tap(frame) {
+			continue
+		}
 		receivers := w.hosts
 		if destination := wire.MAC(frame); destination != wire.Broadcast() {
 			receivers = w.hosts[int(destination[4])<<8|int(destination[5]):][:1]

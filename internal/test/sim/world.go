@@ -58,6 +58,8 @@ type world struct {
 	frames uint64
 	// traffic, unless nil, counts what is sent by operation.
 	traffic map[wire.Op]volumeOfFrames
+	// tap, unless nil, sees each frame that is sent, and can have it lost.
+	tap func(frame []byte) (lose bool)
 }
 
 type volumeOfFrames struct{ frames, bytes int }
