@@ -52,9 +52,9 @@ func remedy(err error) string {
 	case errors.Is(err, layer.ErrLogLost), errors.Is(err, lane.ErrTimeout):
 		return "too many of them are away or have lost their part, so bring those back"
 	case errors.Is(err, steward.ErrNotFound):
-		return "none that answers has them, so check the volume's name, and start the servers with their --spill-dir"
+		return "none that answers has them, so check the volume's name, and start the servers with their --state-dir or --spill-dir"
 	}
-	return "none answers, so start them, with their --spill-dir"
+	return "none answers, so start them, with their --state-dir or --spill-dir"
 }
 
 func (c *Cache) replay(from *state) error {
