@@ -41,13 +41,13 @@ var (
 	ublkFrontend = frontend{
 		name: "ublk", probe: ublk.Probe, clear: ublk.Clear,
 		attach: func(s *session, dir string) (disk, error) {
-			return ublk.Attach(s.volume, ublk.Config{Dir: dir, Logger: s.logger, Identity: s.volume.ResumeToken()})
+			return ublk.Attach(s.device(), ublk.Config{Dir: dir, Logger: s.logger, Identity: s.volume.ResumeToken()})
 		},
 	}
 	nbdFrontend = frontend{
 		name: "nbd", probe: nbd.Probe, clear: nbd.Clear,
 		attach: func(s *session, dir string) (disk, error) {
-			return nbd.Attach(s.volume, nbd.Config{Name: s.Volume.Name, Dir: dir, Logger: s.logger})
+			return nbd.Attach(s.device(), nbd.Config{Name: s.Volume.Name, Dir: dir, Logger: s.logger})
 		},
 	}
 	loopFrontend = frontend{
@@ -59,7 +59,7 @@ var (
 			} else {
 				processors.AddSpare()
 			}
-			return loop.Attach(s.volume, config)
+			return loop.Attach(s.device(), config)
 		},
 	}
 	socketFrontend = frontend{

@@ -35,18 +35,22 @@ func (s *session) recover(ctx context.Context) (recovered bool, err error) {
 	} else if err != nil {
 		return false, fmt.Errorf("%w; the device of the killed attach goes on waiting, until memx detach %s fails its I/O", err, s.Volume.Name)
 	}
+	s.volume = volume
 	if s.Swap {
 		// The swap runs as soon as the device does, and must not take this process's pages.
 		err = s.lockMemory()
+	} else {
+		err = s.guardFilesystem(ctx, volume)
 	}
 	var device *ublk.Disk
 	if err == nil {
-		device, err = ublk.Recover(volume, ublk.Config{Dir: dir, Logger: s.logger, Identity: token})
+		device, err = ublk.Recover(s.device(), ublk.Config{Dir: dir, Logger: s.logger, Identity: token})
 	}
 	if err != nil {
+		s.volume = nil
 		return false, errors.Join(err, volume.Abandon())
 	}
-	s.volume, s.disk, s.frontend = volume, device, ublkFrontend.name
+	s.disk, s.frontend = device, ublkFrontend.name
 	s.logger.Info("resumed the device of a killed attach", "device", device.Path())
 	return true, nil
 }

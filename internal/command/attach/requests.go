@@ -37,6 +37,7 @@ func (s *session) Resize(ctx context.Context, sizeBytes int64) (int64, error) {
 		return 0, fmt.Errorf("the volume grew but its device did not: %w; detach and attach it again", err)
 	}
 	s.logger.Info("resized", "volume", s.Volume.Name, "size", units.FormatSize(s.volume.Size()))
+	s.warnIfTooLarge(ctx)
 	return s.volume.Size(), nil
 }
 

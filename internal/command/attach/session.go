@@ -14,6 +14,7 @@ import (
 
 	"github.com/memx/memx/client"
 	"github.com/memx/memx/client/block/vhostuser"
+	"github.com/memx/memx/internal/command/attach/guard"
 	"github.com/memx/memx/internal/command/control"
 	"github.com/memx/memx/internal/command/metrics"
 	"github.com/memx/memx/internal/command/rundir"
@@ -68,7 +69,8 @@ type session struct {
 	frontend   string
 	passedOver error // why no better front end was taken
 	disk       disk
-	mount      *ext4.Mount // nil without MountDir
+	mount      *ext4.Mount   // nil without MountDir
+	guard      *guard.Device // nil without MountDir, or with a backing file
 
 	valve     *harden.Valve // nil unless a loop device is swap
 	recovered bool
@@ -108,6 +110,8 @@ func Run(ctx context.Context, options Options) error {
 		return errors.Join(err, s.releaseDir())
 	}
 	defer stopControl()
+	s.watchFilesystem()
+	s.warnIfTooLarge(ctx)
 	s.announce()
 	s.result = errors.Join(s.serve(), s.releaseDir())
 	close(s.finished)
@@ -189,18 +193,21 @@ func (s *session) startAfresh(ctx context.Context) (err error) {
 	return s.mountFilesystem(ctx)
 }
 
-func (s *session) openVolume(ctx context.Context) (err error) {
-	var opened volume
+func (s *session) openVolume(ctx context.Context) error {
 	if s.VhostUser != "" {
 		s.Volume.WriteBufferBytes = 0
-		opened, err = openMovable(ctx, &s.Options)
-	} else {
-		opened, err = client.Attach(ctx, s.Cluster, s.Volume)
+		opened, err := openMovable(ctx, &s.Options)
+		if err == nil {
+			s.volume = opened
+		}
+		return err
 	}
-	if err == nil {
-		s.volume = opened
+	opened, err := client.Attach(ctx, s.Cluster, s.Volume)
+	if err != nil {
+		return err
 	}
-	return err
+	s.volume = opened
+	return s.guardFilesystem(ctx, opened)
 }
 
 func (s *session) prepareMount() (err error) {
@@ -224,7 +231,11 @@ func (s *session) mountFilesystem(ctx context.Context) error {
 	defer context.AfterFunc(ctx, func() { _ = s.disk.Abort() })()
 
 	if s.volume.Created() {
-		if err := ext4.Format(ctx, s.disk.Path()); err != nil {
+		size := ext4.Size{DeviceBytes: s.volume.Size(), RoomBytes: s.capacity(ctx)}
+		if err := ext4.FormatThin(ctx, s.disk.Path(), size); err != nil {
+			return err
+		}
+		if err := s.protectFilesystem(ctx); err != nil {
 			return err
 		}
 	}

@@ -110,15 +110,12 @@ func (s *session) stop() error {
 func (s *session) takeDown() error {
 	// Flushing first keeps the mount in place while the servers are away.
 	if !s.Ephemeral {
-		if err := s.volume.Flush(); err != nil && s.volume.Err() == nil {
+		if err := s.device().Flush(); err != nil && s.volume.Err() == nil {
 			return refusal{fmt.Errorf("unflushed writes: %w; bring servers back or free room on them", err)}
 		}
 	}
 	if s.mount != nil {
-		if !s.Ephemeral {
-			s.lostWrites = cmp.Or(s.lostWrites, s.mount.Sync())
-		}
-		if err := s.mount.Unmount(); err != nil {
+		if err := s.syncAndUnmount(); err != nil {
 			return refusal{err}
 		}
 	}
