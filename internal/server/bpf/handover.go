@@ -30,8 +30,8 @@ const cannotReload = "this server will not be able to reload"
 
 // inheritance is what is left to do after a takeover.
 type inheritance struct {
-	logger                           *slog.Logger
-	unmapped, unpublished, withdrawn []uint32
+	logger                 *slog.Logger
+	unpublished, withdrawn []uint32
 }
 
 // userPath returns the user path, which can reload if that is wanted and possible.
@@ -139,7 +139,7 @@ func TakeOver(config Config, h *table.Handover, descriptors *inherit.Descriptors
 		return table.TakeOverUser(h, descriptors)
 	}
 	k := &kernel{datapath: h.Datapath, inherited: inheritance{
-		logger: config.Logger, unmapped: h.Slabs, unpublished: h.BPF.Unpublished, withdrawn: h.BPF.Withdrawn,
+		logger: config.Logger, unpublished: h.BPF.Unpublished, withdrawn: h.BPF.Withdrawn,
 	}}
 	var errs [6]error
 	k.maps.MemxShared, errs[0] = openMap(h.Shared)
@@ -160,6 +160,7 @@ func TakeOver(config Config, h *table.Handover, descriptors *inherit.Descriptors
 		return nil, err
 	}
 	k.descriptorLimit, k.lastIndex, k.freeIndexes = descriptorLimit(), h.BPF.LastIndex, h.BPF.FreeIndexes
+	k.unmapped = h.Slabs
 	published := make(chan struct{})
 	close(published)
 	for i, index := range h.Slabs {
@@ -224,15 +225,4 @@ func (k *kernel) replaceProgram() error {
 	collection.Close()
 	k.program = program
 	return k.attachment.Update(program)
-}
-
-func (k *kernel) MapSome() (more bool) {
-	if len(k.inherited.unmapped) == 0 {
-		return k.index.TouchSome()
-	}
-	if index := k.inherited.unmapped[0]; k.Holds(index) {
-		k.Slab(index)
-	}
-	k.inherited.unmapped = k.inherited.unmapped[1:]
-	return true
 }

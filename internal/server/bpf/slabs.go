@@ -56,6 +56,9 @@ type slabs struct {
 	index *dedup.Index
 	// descriptorLimit is above every descriptor that is kept.
 	descriptorLimit int
+	// unmapped are the inherited slabs that MapSome has not come to, and lonePages stand in for them.
+	unmapped  []uint32
+	lonePages [][]byte
 
 	background              sync.WaitGroup
 	publishing, withdrawing chan struct{}
@@ -153,15 +156,6 @@ func (s *slabs) Holds(index uint32) bool {
 	return held
 }
 
-func (s *slabs) Slab(index uint32) []byte {
-	found := s.inUse[index]
-	if found.memory == nil {
-		found.memory = inherit.MustMap(found.descriptor, 0, dedup.SlabBytes)
-		s.inUse[index] = found
-	}
-	return found.memory
-}
-
 func (s *slabs) Index() *dedup.Index { return s.index }
 
 // change changes the outer map when its turn comes, unless no program reads it any more.
@@ -235,5 +229,6 @@ func (s *slabs) closeSlabs() {
 		}
 	}
 	s.spare = nil
+	s.unmapLonePages()
 	s.background.Wait()
 }

@@ -86,6 +86,9 @@ func (f *File) Slab(index uint32) []byte {
 	return f.slabs[index]
 }
 
+// LonePage implements Memory. A slab's page tables fill as it is used.
+func (f *File) LonePage(Slot) *[PageBytes]byte { return nil }
+
 // Index implements Memory.
 func (f *File) Index() *Index { return f.index }
 

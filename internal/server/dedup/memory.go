@@ -28,6 +28,9 @@ type Memory interface {
 	Holds(index uint32) bool
 	// Slab returns a slab that is in use. One that was inherited is mapped now, if it has not been.
 	Slab(index uint32) []byte
+	// LonePage returns a page of an inherited slab that would take long to map, and otherwise nil.
+	// The page lasts until the engine's present turn is over.
+	LonePage(slot Slot) *[PageBytes]byte
 	// Index returns the memory for what a Store knows of its pages.
 	Index() *Index
 }
@@ -72,6 +75,9 @@ func (a *Anonymous) Holds(index uint32) bool {
 
 // Slab implements Memory.
 func (a *Anonymous) Slab(index uint32) []byte { return a.slabs[index-1] }
+
+// LonePage implements Memory.
+func (a *Anonymous) LonePage(Slot) *[PageBytes]byte { return nil }
 
 // Index implements Memory.
 func (a *Anonymous) Index() *Index { return &a.index }

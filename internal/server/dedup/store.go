@@ -79,13 +79,16 @@ func (s *Store) Slabs() int { return s.held }
 
 func (s *Store) state(slot Slot) *pageState { return &s.slabs[slot/SlabPages].pages[slot%SlabPages] }
 
-// Page returns a slot's memory.
+// Page returns a slot's memory, which must not be kept beyond the engine's present turn.
 func (s *Store) Page(slot Slot) *[PageBytes]byte {
 	if slot == Zero {
 		return &zeroPage
 	}
 	from := s.slabs[slot/SlabPages]
 	if from.memory == nil {
+		if page := s.memory.LonePage(slot); page != nil {
+			return page
+		}
 		from.memory = s.memory.Slab(uint32(slot / SlabPages))
 	}
 	return (*[PageBytes]byte)(from.memory[slot%SlabPages*PageBytes:])

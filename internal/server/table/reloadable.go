@@ -28,7 +28,8 @@ type Reloadable interface {
 	// Resume is called once a takeover is final. Before it, nothing that was inherited changes.
 	Resume()
 	// MapSome brings a little of what was inherited into the page tables, where it is
-	// locked and the OOM killer counts it. It reports whether more is left.
+	// locked and the OOM killer counts it. It is called between the engine's turns, and
+	// reports whether more is left.
 	MapSome() (more bool)
 }
 
