@@ -61,7 +61,7 @@ func (v *Volume) newPing(m *member, generation uint64) *request {
 		ping.PadTo = uint16(m.session.MTU)
 	}
 	r := newRequest(wire.OpPing, ping)
-	r.Body = message.Append(r.Body, message.PingExtension{Generation: generation})
+	r.Body = message.Append(r.Body, message.PingExtension{Generation: generation, Health: v.health()})
 	r.PadTo = int(ping.PadTo)
 	if !m.up() || !v.isBystander(m) {
 		r.MaxInterval = roundInterval

@@ -57,6 +57,7 @@ type Volume struct {
 	evicting    bool
 	busy        map[uint32]bool
 	progress    message.Progress
+	assessment  message.Health
 
 	overflow                    *overflow.Disk // nil if there is none
 	spilling, spillFailed, slow bool
@@ -87,7 +88,7 @@ func (c *Steward) startVolume(a *Attachment, claim *claim) (*Volume, error) {
 	for queue := range a.Queues {
 		v.Lanes = append(v.Lanes, a.NewLane(v.Shared, queue, v.root.Label))
 	}
-	tasks := []func(){v.serveAll, v.admit, v.monitor, v.keepHolders}
+	tasks := []func(){v.serveAll, v.admit, v.monitor, v.keepHolders, v.keepAssessing}
 	if !a.Caretaker && !a.KeepSaved {
 		tasks = append(tasks, v.keepCreating, v.keepRedundancy, v.keepEvicting, v.keepDropping, v.keepBalance)
 	}

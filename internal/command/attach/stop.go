@@ -9,6 +9,7 @@ import (
 
 	"github.com/memx/memx/client"
 	"github.com/memx/memx/client/block"
+	"github.com/memx/memx/internal/client/steward"
 )
 
 const (
@@ -141,7 +142,10 @@ func (s *session) takeDown() error {
 }
 
 func (s *session) releaseVolume() error {
-	if err := s.volume.Err(); err != nil {
+	if err := s.volume.Err(); s.Ephemeral && steward.IsMapLost(err) {
+		s.warnIf(s.volume.Delete(), "cannot remove what is left of the volume")
+		return err
+	} else if err != nil {
 		_ = s.volume.Abandon() // it is someone else's now: neither flush nor delete
 		return err
 	}

@@ -102,7 +102,7 @@ func (l *lender) serveUntilStopped(serving context.Context) (care task) {
 	if l.Reloader != nil {
 		reloads = l.Reloader.Requests()
 	}
-	care = startTask(serving, l.relieveDetached)
+	care = startTask(serving, l.takeCare)
 	for {
 		select {
 		case <-l.Signals:
@@ -119,7 +119,7 @@ func (l *lender) serveUntilStopped(serving context.Context) (care task) {
 			care.wait()
 		})
 		if quiesced {
-			care = startTask(serving, l.relieveDetached)
+			care = startTask(serving, l.takeCare)
 		}
 	}
 }

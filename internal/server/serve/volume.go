@@ -137,7 +137,7 @@ func (e *Engine) mayCreate(open *message.Open) wire.Status {
 		return wire.StatusFull
 	}
 	for _, other := range e.volumes {
-		if !open.Won && other.name == open.Name && (other.exists() || e.now < other.leaseUntil) {
+		if !open.Won && other.name == open.Name && !e.wasRemoved(other.id, other.epoch) && (other.exists() || e.now < other.leaseUntil) {
 			return wire.StatusHeld
 		}
 	}

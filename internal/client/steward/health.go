@@ -1,0 +1,42 @@
+package steward
+
+import (
+	"slices"
+
+	"github.com/memx/memx/internal/protocol/message"
+	"github.com/memx/memx/internal/protocol/wire"
+)
+
+// idlePerAssessment keeps the counting of a large map to a small share of the steward's time.
+const idlePerAssessment = 50
+
+// keepAssessing counts the groups for health, whenever the map or a member has changed.
+func (v *Volume) keepAssessing() {
+	v.await(v.leased)
+	for v.failure == nil {
+		changes, recorded, began := v.changes, v.Shared.Map.Recorded(), v.now
+		report := v.Report()
+		v.assessment = report.health()
+		v.sleep(max(pingInterval/2, idlePerAssessment*min(v.now-began, pingInterval)))
+		v.await(func() bool {
+			return v.changes != changes || v.Shared.Map.Recorded() != recorded || !report.Writable && v.leased()
+		})
+	}
+}
+
+// health is what each ping tells the servers.
+func (v *Volume) health() message.Health {
+	health := v.assessment
+	health.Writable = health.Writable && v.leased()
+	var holders []wire.MAC
+	for _, index := range slices.Concat(v.quorums...) {
+		holders = append(holders, v.members[index].MAC)
+	}
+	setHolders(&health, holders)
+	for _, mac := range v.shunned {
+		if v.byMAC[mac] != nil {
+			health.Shunned = mac
+		}
+	}
+	return health
+}
