@@ -35,8 +35,10 @@ const (
 	maxIOTimeout          = 100 * 365 * 24 * time.Hour // so that a deadline cannot overflow
 	// maxLanes bounds a volume's memory: each lane has about 8 MiB of its own.
 	maxLanes = 4
-	// keepBytes holds the cells that absent servers have missed. Swap locks it into memory.
-	keepBytes = 8 << 20
+	// keepBytes holds the cells that absent servers have missed, and takes memory only as it
+	// is used. Swap has less, since it locks all of it.
+	keepBytes     = 64 << 20
+	swapKeepBytes = 8 << 20
 )
 
 // Config says which volume to attach, and how.
@@ -84,7 +86,8 @@ type Config struct {
 	// needed for every later attach. It must not be the cluster's key, which the servers have.
 	EncryptionKey rmap.Key
 	// AvoidOwnHost puts nothing on the servers in this network namespace. A host that
-	// swaps to itself gains no memory, and can deadlock.
+	// swaps to itself gains no memory, and can deadlock. Since such a volume is swap, it
+	// also keeps less of what absent servers have missed: 8 MiB in place of 64 MiB.
 	AvoidOwnHost bool
 
 	meters *meters // nil for a caretaker
@@ -112,6 +115,13 @@ func (c *Config) complete() (err error) {
 		err = checkLogSize(c.SizeBytes)
 	}
 	return cmp.Or(wire.CheckName(c.Name), err, c.Backing.complete(c))
+}
+
+func (c *Config) keepBytes() int {
+	if c.AvoidOwnHost {
+		return swapKeepBytes
+	}
+	return keepBytes
 }
 
 func (c *Config) lineage() (uint64, error) {
@@ -181,7 +191,7 @@ func attachRemote(ctx context.Context, cluster Cluster, config *Config, a stewar
 	v := &remote{Ending: ending.New(), plane: p, buffered: config.WriteBufferBytes > 0}
 	lanes := min(processors.Working(), maxLanes)
 	for queue := range lanes {
-		d, err := newDriver(cluster.Network, p.Port+1+uint32(queue), p.Now)
+		d, err := newDriver(cluster.Network, p.Port+1+uint32(queue), p.Now, config.keepBytes()/lanes)
 		if err != nil {
 			v.release()
 			return nil, err
@@ -206,8 +216,7 @@ func attachRemote(ctx context.Context, cluster Cluster, config *Config, a stewar
 			bufferBytes = 0 // a layer has its own
 		}
 		return v.drivers[queue].start(lane.Config{
-			Shared: shared, Queue: uint8(queue), BufferBytes: bufferBytes, KeepBytes: keepBytes / int64(lanes),
-			Timeout: config.IOTimeout, Retransmits: retransmits,
+			Shared: shared, Queue: uint8(queue), BufferBytes: bufferBytes, Timeout: config.IOTimeout, Retransmits: retransmits,
 			ReadAheadBytes: max(cmp.Or(config.ReadAheadBytes, defaultReadAheadBytes), 0), Schedule: config.Schedule,
 		})
 	}

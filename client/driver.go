@@ -1,9 +1,12 @@
 package client
 
 import (
+	"fmt"
 	"runtime"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/memx/memx/internal/client/lane"
 	"github.com/memx/memx/internal/client/plane"
@@ -24,11 +27,12 @@ const slowTrip = time.Millisecond
 // goroutine also takes over whatever a caller leaves unfinished.
 type driver struct {
 	waiters
-	lane    *lane.Lane
-	link    wire.Link
-	network rmap.Network
-	port    uint32
-	clock   func() time.Duration
+	lane       *lane.Lane
+	link       wire.Link
+	network    rmap.Network
+	port       uint32
+	clock      func() time.Duration
+	keepMemory []byte
 
 	callers       atomic.Int32
 	volumeCallers *atomic.Int32
@@ -46,17 +50,24 @@ type driver struct {
 	receive  func(frame []byte)
 }
 
-func newDriver(network rmap.Network, port uint32, clock func() time.Duration) (*driver, error) {
+func newDriver(network rmap.Network, port uint32, clock func() time.Duration, keepBytes int) (*driver, error) {
+	// On the heap this would let as much garbage pile up, although it is seldom touched.
+	keepMemory, err := unix.Mmap(-1, 0, keepBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	if err != nil {
+		return nil, fmt.Errorf("map memory for missed writes: %w", err)
+	}
 	link, err := network.Open(wire.Filter{Port: port})
 	if err != nil {
+		_ = unix.Munmap(keepMemory) // it is a mapping
 		return nil, err
 	}
-	return &driver{link: link, network: network, port: port, clock: clock, kick: make(chan struct{}, 1), timer: time.NewTimer(0)}, nil
+	return &driver{link: link, network: network, port: port, clock: clock, keepMemory: keepMemory, kick: make(chan struct{}, 1), timer: time.NewTimer(0)}, nil
 }
 
 // start makes the lane, and starts the background goroutine.
 func (d *driver) start(config lane.Config) *lane.Lane {
 	config.Outbox, config.Port, config.Wake = wire.NewOutbox(d.network, d.link.Send), d.port, d.wake
+	config.KeepMemory = d.keepMemory
 	d.lane, d.stopped = lane.New(config), make(chan struct{})
 	d.receive = func(frame []byte) { d.lane.Receive(d.now, frame) }
 	go d.background()
@@ -187,5 +198,6 @@ func (d *driver) close() {
 		<-d.stopped
 	}
 	d.timer.Stop()
-	_ = d.link.Close() // nothing is left to lose
+	_ = d.link.Close()            // nothing is left to lose
+	_ = unix.Munmap(d.keepMemory) // it is a mapping
 }

@@ -28,8 +28,8 @@ type Config struct {
 	Queue  uint8
 	// BufferBytes is the size of the write buffer; 0 is none.
 	BufferBytes int64
-	// KeepBytes is the memory for cells that servers have missed.
-	KeepBytes int64
+	// KeepMemory is for the cells that servers have missed. It is touched only as it is needed.
+	KeepMemory []byte
 	// Ops is the number of rows that may be under way, at least 4. 0 picks it by the code.
 	Ops int
 	// ReadAheadBytes is how far a run of reads is followed in advance; 0 is not at all.
@@ -85,8 +85,11 @@ type Lane struct {
 	gates    map[uint32]*gate
 	suspects map[message.Position]suspicion
 	buffer   buffer
-	kept     keptCells
 	ahead    readAhead
+
+	kept           keptCells
+	keptCheckedFor *[]Member     // the view of the members in which no dead one had cells kept
+	turnAt         time.Duration // the earliest turn of an op that waits for one
 }
 
 // New returns an idle lane.
@@ -100,9 +103,8 @@ func New(config Config) *Lane {
 	l.endpoint.Schedule = config.Schedule
 	l.makeOps()
 	l.buffer.init(int(config.BufferBytes/wire.PageBytes), l.code.K)
-	if l.code.M > 0 {
-		l.kept.init(int(config.KeepBytes/wire.PageBytes), &l.shared.KeptCells)
-	}
+	l.kept.init(config.KeepMemory, &l.shared.KeptCells)
+	l.turnAt = wire.Never
 	l.notified.Store(true)
 	return l
 }
@@ -177,12 +179,13 @@ func (l *Lane) Step(now time.Duration) time.Duration {
 	}
 	l.endpoint.Expire(now)
 	l.expireRequests()
+	l.wakeTurns()
 	for again := true; again; again = l.changed || len(l.runnable) > 0 {
 		l.reconsider()
 		l.runOps()
 		l.dispatch()
 	}
-	deadline := min(l.endpoint.Transmit(now), l.bufferDeadline())
+	deadline := min(l.endpoint.Transmit(now), l.bufferDeadline(), l.turnAt)
 	if r := l.ages.oldest; r != nil {
 		deadline = min(deadline, r.deadline)
 	}

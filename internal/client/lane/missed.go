@@ -3,6 +3,7 @@ package lane
 import (
 	"github.com/memx/memx/internal/client/erasure"
 	"github.com/memx/memx/internal/protocol/message"
+	"github.com/memx/memx/internal/protocol/wire"
 )
 
 // A write does not wait for a server that is away, as long as K others have the row. It
@@ -32,6 +33,9 @@ func (l *Lane) passOver(o *op, pending erasure.Set, h health) bool {
 		l.startReread(o)
 		return false
 	}
+	if !l.hasTurn(o, lagging&^h.kept) {
+		return false
+	}
 	l.cancel(o, pending)
 	l.markDelivered(o) // first, so that the holders never have the row as missed by too many
 	if stale != 0 {
@@ -54,6 +58,59 @@ func (l *Lane) mayLag(o *op, columns erasure.Set) (lagging erasure.Set) {
 	return lagging
 }
 
+// hasTurn reports whether an op may now have cells kept for some columns. Only servers
+// that may soon be back are worth waiting for.
+func (l *Lane) hasTurn(o *op, columns erasure.Set) bool {
+	cells := 0
+	for c := range columns.All() {
+		if l.state(o.group.Column(c).Member()) == Away {
+			cells++
+		}
+	}
+	if cells == 0 {
+		return true
+	}
+	if o.turn == 0 {
+		l.dropKeptForDead()
+		o.turn = l.kept.takeTurn(l.now, cells)
+	}
+	if o.turn > l.now {
+		l.turnAt = min(l.turnAt, o.turn)
+	}
+	return o.turn <= l.now
+}
+
+// wakeTurns has the ops go on whose turn has come.
+func (l *Lane) wakeTurns() {
+	if l.now < l.turnAt {
+		return
+	}
+	l.turnAt = wire.Never
+	for i := range l.ops {
+		if o := &l.ops[i]; o.turn > l.now {
+			l.turnAt = min(l.turnAt, o.turn)
+		} else if o.turn != 0 {
+			l.schedule(o)
+		}
+	}
+}
+
+// dropKeptForDead makes room for a server that is away. One that is dead already counts as lost.
+func (l *Lane) dropKeptForDead() {
+	if !l.kept.paced() || l.keptCheckedFor == l.members {
+		return
+	}
+	l.keptCheckedFor = l.members
+	l.kept.removeIf(func(key cellKey) bool {
+		group := l.shared.Map.Group(key.at.Group)
+		if group == nil {
+			return true
+		}
+		state := l.state(group.Column(key.column).Member())
+		return state == Dead || state == Lost
+	})
+}
+
 func (l *Lane) markMissed(o *op, columns erasure.Set) {
 	stale := o.group.Stale()
 	l.barrier = l.shared.Map.MarkMissed(o.at, columns)
@@ -62,12 +119,11 @@ func (l *Lane) markMissed(o *op, columns erasure.Set) {
 		l.noteDamage()
 	}
 	for c := range columns.All() {
-		state := l.state(o.group.Column(c).Member())
 		switch {
 		case !o.reread:
-			l.kept.put(o.at, c, &o.fresh[c], state)
+			l.kept.put(o.at, c, &o.fresh[c])
 		case o.known.Has(c):
-			l.kept.put(o.at, c, &o.old[c], state)
+			l.kept.put(o.at, c, &o.old[c])
 		default:
 			l.kept.remove(o.at, c)
 		}
@@ -94,7 +150,7 @@ func (l *Lane) markDelivered(o *op) {
 // dropKept frees the cells of a group's columns that no longer lag.
 func (l *Lane) dropKept(group uint32) {
 	if len(l.kept.cells) > 0 {
-		l.kept.retain(group, l.shared.Map.Lagging(group))
+		l.kept.removeColumns(group, (l.code.Data|l.code.Parity)&^l.shared.Map.Lagging(group))
 	}
 }
 

@@ -3,6 +3,7 @@ package lane
 import (
 	"cmp"
 	"sync/atomic"
+	"time"
 
 	"github.com/memx/memx/internal/client/erasure"
 	"github.com/memx/memx/internal/client/overflow"
@@ -103,9 +104,10 @@ type attempt struct {
 	suspect     bool // the row may be torn
 	thorough    bool // every cell is read and checked
 	copied      bool
-	deltas      bool  // the parities are sent as changes
-	reread      bool  // old holds the row as the op leaves it
-	resume      phase // what phaseReread interrupted
+	deltas      bool          // the parities are sent as changes
+	reread      bool          // old holds the row as the op leaves it
+	resume      phase         // what phaseReread interrupted
+	turn        time.Duration // when it may have cells kept, or 0 if it has not asked
 
 	known      erasure.Set // old holds the cell; if it is data, it is intact
 	bad        erasure.Set // the server has nothing usable

@@ -117,6 +117,7 @@ func TestRowsThatDoNotFitAreComputedAgain(t *testing.T) {
 	c := s.create()
 	s.fillGroups(c, 4, 1)
 	s.servers[0].unplugged++
+	s.runFor(5 * time.Second)
 	model := s.writeRows(c, 4, 200)
 	if kept := c.volume.Shared.KeptCells.Load(); kept == 0 || kept > 2*keptCellsPerLane {
 		t.Fatalf("%d of 800 missed cells are kept", kept)
@@ -124,6 +125,43 @@ func TestRowsThatDoNotFitAreComputedAgain(t *testing.T) {
 	s.servers[0].unplugged--
 	s.awaitWhole(c)
 	s.servers[1].crash()
+	s.expectPages(c, model)
+}
+
+func TestWritesSlowDownRatherThanOutrunWhatCanBeKept(t *testing.T) {
+	s := newScene(t, 1, 2, 1, unzoned(3)...)
+	c := s.create()
+	model := s.writeRows(c, 4, wire.Rows)
+	s.servers[0].unplugged++
+	var longest time.Duration
+	rows := int64(0)
+	for end := s.now + 2500*time.Millisecond; s.now < end && rows < 4*wire.Rows; rows++ {
+		offset, data, began := rows*s.rowBytes(), s.row(uint64(5000+rows)), s.now
+		s.must(s.io(c, lane.KindWrite, offset, data))
+		model[offset], model[offset+wire.PageBytes] = data[:wire.PageBytes], data[wire.PageBytes:]
+		longest = max(longest, s.now-began)
+	}
+	if longest > 200*time.Millisecond || rows < keptCellsPerLane/2 {
+		t.Errorf("%d rows were written, and the slowest took %v", rows, longest)
+	}
+	s.servers[1].crash()
+	s.servers[0].unplugged--
+	s.expectPages(c, model)
+}
+
+func TestADeadServerLeavesItsRoomToOneThatIsAway(t *testing.T) {
+	s := newScene(t, 1, 1, 2, unzoned(3)...)
+	c := s.create()
+	s.fillGroups(c, 1, 1)
+	s.servers[0].crash()
+	s.runFor(5 * time.Second)
+	model := s.writeRows(c, 1, wire.Rows)
+	s.servers[1].unplugged++
+	last := (wire.Rows - 1) * s.rowBytes()
+	model[last] = s.row(9000)
+	s.must(s.io(c, lane.KindWrite, last, model[last]))
+	s.servers[2].crash()
+	s.servers[1].unplugged--
 	s.expectPages(c, model)
 }
 

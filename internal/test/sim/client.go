@@ -13,8 +13,8 @@ import (
 
 const (
 	stewardPort = 16
-	// keptCellsPerLane is more than the random runs can miss.
-	keptCellsPerLane = 256
+	// keptCellsPerLane is over four times what the random runs can miss, so those are never paced.
+	keptCellsPerLane = 160
 )
 
 // client is a host with one process that attaches a volume.
@@ -43,13 +43,13 @@ func (w *world) newClient(name string) *client {
 
 // attach starts an attach, and calls attached if it succeeds.
 func (c *client) attach(a steward.Attachment, config lane.Config, attached func()) {
-	config.KeepBytes = keptCellsPerLane * wire.PageBytes
 	c.buffered, a.Writer = config.BufferBytes > 0, c.name
 	a.Failed = func(err error) { c.err = err }
 	a.NewLane = func(shared *lane.Shared, queue int, _ volmap.Label) *lane.Lane {
 		config.Port = stewardPort + 1 + uint32(queue)
 		u := c.newUnit(wire.Filter{Port: config.Port})
 		config.Shared, config.Queue, config.Outbox, config.Wake = shared, uint8(queue), wire.NewOutbox(c.host, c.send), u.wake
+		config.KeepMemory = make([]byte, keptCellsPerLane*len(wire.Cell{}))
 		l := lane.New(config)
 		u.receive, u.step = l.Receive, func(now time.Duration) time.Duration {
 			l.Collect()
