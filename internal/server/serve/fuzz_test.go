@@ -58,6 +58,8 @@ func addSeeds(f *testing.F) {
 		control(wire.OpClose, message.Close{}), control(wire.OpRemove, message.Remove{ID: 1}),
 		control(wire.OpMapRead, message.MapRead{ID: 1}), mapWrite(message.MapBegin, 1, sparse.AppendExtent(nil, 9, []byte("map"))),
 		control(wire.OpMend, message.Position{}),
+		control(wire.OpRemoved, message.Removed{ID: 1, Epoch: 1}), control(wire.OpGone, message.Removed{ID: 1, Epoch: 1}),
+		control(wire.OpDetails, uint64(1)), control(wire.OpPeers, wire.MAC{}), control(wire.OpCheck, message.Verdict{ID: 1}),
 		{Op: wire.OpRead}, {Op: wire.OpCreate}, {Op: wire.OpDrop}, {Op: wire.OpColumns}, {Op: wire.OpRows}, {Op: wire.OpTorn},
 	} {
 		for who := range uint8(3) {
