@@ -17,10 +17,17 @@ func (v *Volume) keepAssessing() {
 		changes, recorded, began := v.changes, v.Shared.Map.Recorded(), v.now
 		report := v.Report()
 		v.assessment = report.health()
-		v.sleep(max(pingInterval/2, idlePerAssessment*min(v.now-began, pingInterval)))
+		changed := func() bool { return v.changes != changes }
+		pause := min(v.now-began, pingInterval)
+		v.awaitUntil(v.now+max(pingInterval/2, idlePerAssessment*pause), changed)
 		v.await(func() bool {
-			return v.changes != changes || v.Shared.Map.Recorded() != recorded || !report.Writable && v.leased()
+			return changed() || v.Shared.Map.Recorded() != recorded || !report.Writable && v.leased()
 		})
+		if changed() {
+			// `status` may take the writer's word, so no word is better than one that predates a failure.
+			v.assessment.Known = false
+			v.sleep(max(2*roundInterval, pause)) // changes come in bursts
+		}
 	}
 }
 
