@@ -131,9 +131,12 @@ func (d *drain) follow() error {
 			return errCancelled
 		}
 		d.tendNext(owing)
-		if stall := d.now - movedAt; err != nil && stall >= 5*strandedTime {
+		stall := d.now - movedAt
+		// No room can come up for a server that is alone, so its stop does not wait for any.
+		waitedForRoom := stall >= strandedTime || len(d.servers) == 1
+		if err != nil && stall >= 5*strandedTime {
 			return fmt.Errorf("server %s has stopped answering: check it with `memx status`", d.server)
-		} else if stall >= stalledTime || err == nil && stall >= strandedTime && len(owing) > 0 && !slices.ContainsFunc(owing, d.mayMove) {
+		} else if stall >= stalledTime || err == nil && waitedForRoom && len(owing) > 0 && !slices.ContainsFunc(owing, d.mayMove) {
 			return d.explain(owing)
 		}
 	}
