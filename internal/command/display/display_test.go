@@ -2,6 +2,7 @@ package display
 
 import (
 	"errors"
+	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -74,6 +75,23 @@ func TestProgress(t *testing.T) {
 		progress.Finish()
 		if got.String() != want {
 			t.Errorf("terminal %t: got %q", terminal, &got)
+		}
+	}
+}
+
+func TestUnhealthyNamesAFewVolumesAndTheRemedy(t *testing.T) {
+	report := client.Report{Volumes: []client.VolumeStatus{{Name: "whole", State: "healthy"}}}
+	if err := Unhealthy(report); err != nil {
+		t.Error(err)
+	}
+	report.Volumes = append(report.Volumes, client.VolumeStatus{Name: "a", State: "degraded", RepairBlocked: "no-quorum"})
+	for range 4 {
+		report.Volumes = append(report.Volumes, client.VolumeStatus{Name: "b", State: "rebuilding"})
+	}
+	got := fmt.Sprint(Unhealthy(report))
+	for _, want := range []string{`"a" is degraded (`, "--force", `"b" is rebuilding`, "2 more"} {
+		if !strings.Contains(got, want) || strings.Contains(got, "whole") {
+			t.Errorf("%q should have %q, and no healthy volume", got, want)
 		}
 	}
 }

@@ -75,6 +75,7 @@ func TestMetricsAndTopShowTheLoadAndAFailure(t *testing.T) {
 	c.client.awaitMetric(`memx_volume_retransmits_total{volume="v"}`, positive)
 	s.awaitMetric(`memx_server_requests_total{op="read",path="kernel",server="s2"}`, positive)
 
+	s.awaitMetric(`memx_server_volume_repair_blocked{server="s2",volume="v"}`, is(0))
 	known := c.client.scrape() + s.scrape()
 	rules, err := os.ReadFile(moduleRoot + "/packaging/prometheus/alerts.yml")
 	must(t, err)
