@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -127,7 +128,7 @@ func FuzzReadMetadata(f *testing.F) {
 	root := seed[superblockOffset+0x10c:]
 	root[2] = 1
 	copy(root[extentEntryBytes:], []byte{0, 0, 0, 0, 0, 4, 0, 0, 1, 0, 0, 0})
-	if m, err := ReadMetadata(bytes.NewReader(append(seed, make([]byte, BlockBytes)...))); err != nil || !has(m, 3000) {
+	if m, err := ReadMetadata(bytes.NewReader(slices.Concat(seed, make([]byte, BlockBytes)))); err != nil || !has(m, 3000) {
 		f.Fatalf("the seed is no journal: %v", err)
 	}
 	f.Add(seed)
