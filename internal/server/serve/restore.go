@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 
 	"github.com/zeebo/xxh3"
 
@@ -106,9 +107,10 @@ func (e *Engine) Restore(id uint64, file io.Reader) error {
 		return errDamaged
 	}
 	// A full server can be over its capacity by a slab of records, and must be able to start again.
+	// A column's pages take room until they are deduplicated.
 	capacity := e.capacity
 	defer e.SetCapacity(capacity)
-	e.capacity.Bytes += dedup.SlabBytes
+	e.capacity.Bytes += dedup.SlabBytes + wire.Rows*wire.PageBytes
 	e.countColumns(0)
 
 	v := e.newVolume(&message.Open{ID: id, Name: head.Name})
@@ -222,22 +224,48 @@ func (e *Engine) restoreColumn(v *volume, body []byte) error {
 		return ErrNoRoom
 	}
 	column := v.columns[group]
+	copies := make([]pageCopy, 0, wire.Rows)
 	for saved := range slices.Chunk(rows, savedRowBytes) {
 		row := binary.LittleEndian.Uint16(saved)
 		if row >= wire.Rows || column.Slots[row] != dedup.Zero {
 			return errDamaged
 		}
-		slot, ok := e.storePage(saved[2+wire.SealBytes:])
+		slot, ok := e.store.Allocate()
 		if !ok {
 			return ErrNoRoom
 		}
 		column.Slots[row], column.Seals[row] = slot, [wire.SealBytes]byte(saved[2:])
 		e.countLogical(dedup.Zero, slot)
+		copies = append(copies, pageCopy{to: e.store.Page(slot), from: saved[2+wire.SealBytes:]})
+	}
+	copyPages(copies)
+	for row, slot := range column.Slots {
+		e.deduplicate(column.Column, uint16(row), slot)
 	}
 	return nil
 }
 
-// storePage returns a reference to a copy of the page that data starts with.
+type pageCopy struct {
+	to   *[wire.PageBytes]byte
+	from []byte
+}
+
+// copyPages uses several processors. The first write to a page of new memory is a fault, and
+// those take longer than all the rest of a restore.
+func copyPages(copies []pageCopy) {
+	const sharePages = wire.Rows / 4
+	var copiers sync.WaitGroup
+	for share := range slices.Chunk(copies, sharePages) {
+		copiers.Go(func() {
+			for _, each := range share {
+				copy(each.to[:], each.from)
+			}
+		})
+	}
+	copiers.Wait()
+}
+
+// storePage returns a slot with a copy of the page that data starts with.
 func (e *Engine) storePage(data []byte) (dedup.Slot, bool) {
 	slot, ok := e.store.Allocate()
 	if !ok {

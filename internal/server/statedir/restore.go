@@ -80,7 +80,9 @@ func (d *Dir) restore(engine *serve.Engine, id uint64, e entry) error {
 	if err != nil {
 		return err
 	}
-	return engine.Restore(id, plain)
+	ahead := newPrefetcher(plain)
+	defer ahead.Close()
+	return engine.Restore(id, ahead)
 }
 
 // decode returns what the engine saved.
