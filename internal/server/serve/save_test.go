@@ -346,3 +346,27 @@ func FuzzRestore(f *testing.F) {
 		}
 	})
 }
+
+func TestRestoredPagesAreSharedAgain(t *testing.T) {
+	r, c := withPages(t)
+	sealedZeros := new(wire.Cell)
+	sealedZeros[wire.PageBytes] = 1
+	c.succeed(write(0, 2, 0, cellOf(2)), write(0, 3, 0, sealedZeros))
+	c.detach()
+	r.restart()
+	if info := r.Describe(); info.UsedBytes != 2*wire.PageBytes || info.LogicalBytes != 3*wire.PageBytes {
+		t.Errorf("the server holds %+v", info)
+	}
+	r.reopen(c, opening(2, 2))
+	c.expectRow(2, cellOf(2))
+	c.expectRow(3, sealedZeros)
+}
+
+func TestRecordsOfRemovalsOutliveARestart(t *testing.T) {
+	r, _ := withPages(t)
+	r.noteRemoved(message.Removed{ID: 1, Epoch: 1})
+	records := r.Removals()
+	r.kill()
+	r.RestoreRemovals(records)
+	r.dial().expect(wire.StatusFenced, control(wire.OpOpen, opening(1, 1)))
+}

@@ -368,3 +368,24 @@ func TestAServerThatIsNotRootStartsWithoutItsStateDirectory(t *testing.T) {
 	}
 	h.run("server", "--state-dir", binary).refuses("not a directory", "--state-dir")
 }
+
+func TestAVolumeThatWasRemovedWhileAServerWasStoppedStaysRemoved(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, clusterConfig{})
+	for range 3 {
+		c.addServer("--drain-timeout=1ms")
+	}
+	c.detachedVolume("2+1", mib)
+	late := c.servers[0]
+	late.stop()
+	c.client.run("volume", "rm", "v", "--force").succeeds()
+	stopAtOnce(c.servers[1:]...)
+	for _, s := range c.servers {
+		s.restart()
+	}
+	late.awaitLog("volume removed")
+	if files := late.filesEndingIn(".volume"); len(files) > 0 {
+		t.Errorf("%v would bring it back", files)
+	}
+	c.client.expectVolumes(0)
+}
