@@ -121,7 +121,7 @@ func (e *encrypter) write(p []byte) error {
 		count := chunkBytes - len(e.chunk)
 		plain := p[:count]
 		if len(e.chunk) > 0 {
-			plain = append(e.chunk, plain...) //nolint:gocritic // it is sealed in place
+			plain = append(e.chunk, plain...) // it is sealed in place
 		}
 		if err := e.seal(plain, false); err != nil {
 			return err
