@@ -54,8 +54,7 @@ func (v *Volume) newPing(m *member, generation uint64) *request {
 	if v.attachment.Traffic != nil {
 		ping.Traffic = v.attachment.Traffic()
 	}
-	// A server that is stopping should stay while a repair may need what it has.
-	ping.Stranded = (m.stranded || ping.Holder && m.leaving() && v.holdersSettled()) && v.progress.Done == 0
+	ping.Stranded = v.isStranded(m)
 	if m.joined() && (m.server.quiet || !m.up()) {
 		// A path that has come to drop large frames is as good as dead.
 		ping.PadTo = uint16(m.session.MTU)
@@ -67,6 +66,19 @@ func (v *Volume) newPing(m *member, generation uint64) *request {
 		r.MaxInterval = roundInterval
 	}
 	return r
+}
+
+// isStranded reports whether a member would wait in vain for the volume to leave it.
+func (v *Volume) isStranded(m *member) bool {
+	switch {
+	case m.leaving() && v.admitted && !v.leased():
+		return true // so many servers have stopped that nothing can move
+	case v.progress.Done > 0:
+		return false // a repair is under way, and may need what it has
+	case m.leaving() && v.overflow == nil && v.admitted && len(v.takers()) < v.root.K:
+		return true
+	}
+	return m.stranded || v.holds(m) && m.leaving() && v.holdersSettled()
 }
 
 func (v *Volume) takePingReply(m *member, info *message.Announce, sentAt time.Duration) {

@@ -148,3 +148,14 @@ func TestASecondPowerCutDuringAReplayLosesNoLog(t *testing.T) {
 		c.crash()
 	}
 }
+
+func TestTheLastServerToStopDoesNotWaitForMovesThatCannotEnd(t *testing.T) {
+	s := newScene(t, 1, 2, 0, unzoned(3)...)
+	c := s.create()
+	s.fillGroups(c, 20, 1)
+	s.stopServers(s.servers[:2]...)
+	began := s.now
+	if err := s.drain(s.servers[2]); err == nil || s.now-began > 10*time.Second {
+		t.Fatalf("after %v: %v", s.now-began, err)
+	}
+}
