@@ -61,6 +61,10 @@ func Release(file int, offset int64, sizeBytes int) error {
 	return unix.Fallocate(file, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, int64(sizeBytes))
 }
 
+// TouchBytes is what a server may Touch between frames. It takes some tens of microseconds;
+// after a millisecond clients would send again, and shrink their windows.
+const TouchBytes = 256 << 10
+
 // Touch brings mapped memory into the page tables. Only then is it locked, and counted by the OOM killer.
 func Touch(memory []byte) {
 	if unix.Madvise(memory, unix.MADV_POPULATE_READ) == nil {

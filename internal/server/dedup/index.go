@@ -16,9 +16,6 @@ const (
 	statesBytes    = SlabPages * int(unsafe.Sizeof(pageState{}))
 	bucketsOffset  = MaxSlabs * statesBytes
 	indexFileBytes = bucketsOffset + maxBuckets*int(unsafe.Sizeof(bucket{}))
-
-	// touchBytes of an index are brought in within a millisecond.
-	touchBytes = 1 << 20
 )
 
 // Index is the memory for a Store's reference counts and hash table. It outlasts the
@@ -106,7 +103,7 @@ func (x *Index) noteInherited(state *State) {
 // TouchSome brings some of an inherited index into the page tables, since only that
 // is locked in memory. It reports whether more is left.
 func (x *Index) TouchSome() (more bool) {
-	for budget := touchBytes; budget > 0 && len(x.untouched) > 0; {
+	for budget := inherit.TouchBytes; budget > 0 && len(x.untouched) > 0; {
 		part := x.untouched[0][:min(len(x.untouched[0]), budget)]
 		inherit.Touch(part)
 		budget -= len(part)

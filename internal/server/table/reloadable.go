@@ -76,6 +76,7 @@ type reloadableUser struct {
 	sharedFile   int
 	sharedMemory []byte
 	untouched    []uint32 // inherited slabs
+	touchedBytes int      // of the first
 }
 
 // NewReloadableUser is NewUser for a server that can reload.
@@ -140,9 +141,12 @@ func (u *reloadableUser) MapSome() (more bool) {
 		return u.Index().TouchSome()
 	}
 	if index := u.untouched[0]; u.Holds(index) {
-		inherit.Touch(u.Slab(index))
+		inherit.Touch(u.Slab(index)[u.touchedBytes:][:inherit.TouchBytes])
 	}
-	u.untouched = u.untouched[1:]
+	u.touchedBytes += inherit.TouchBytes
+	if u.touchedBytes == dedup.SlabBytes {
+		u.untouched, u.touchedBytes = u.untouched[1:], 0
+	}
 	return true
 }
 
