@@ -66,20 +66,31 @@ func (r *reloading) begin() (inherited bool) {
 	return r.resuming != nil
 }
 
-// tend runs on the serving goroutine after each Tick, and reports whether the next is due at once.
-func (r *reloading) tend() (again bool) {
-	if r.resuming != nil && !r.resuming.MapSome() {
-		r.resuming = nil
-	}
+// tend runs on the serving goroutine after each Tick, and returns when it is next needed.
+func (r *reloading) tend() time.Duration {
 	if p := r.wanted.Load(); p != nil {
 		p.err = r.server.handOver(&p.state, &p.descriptors)
 		if !errors.Is(p.err, serve.ErrDiskBusy) {
 			close(p.begun)
 			<-p.over
-			return true
+			return 0
 		}
 	}
-	return r.resuming != nil
+	if r.resuming == nil {
+		return wire.Never
+	}
+	return r.mapSome()
+}
+
+// mapSome rests for as long as it has worked. A thread that never sleeps loses its
+// precedence on a busy processor, and then answers late.
+func (r *reloading) mapSome() time.Duration {
+	began := time.Since(r.server.origin)
+	if !r.resuming.MapSome() {
+		r.resuming = nil
+	}
+	ended := time.Since(r.server.origin)
+	return ended + (ended - began)
 }
 
 func (s *Server) handOver(state *handover.State, descriptors *inherit.Descriptors) (err error) {

@@ -221,9 +221,7 @@ func (s *Server) run(ctx context.Context, origin time.Time) error {
 		s.tendSaving()
 		deadline := s.engine.Tick(now)
 		s.exchange()
-		if s.reloading.tend() {
-			deadline = now
-		}
+		deadline = min(deadline, s.reloading.tend())
 		if fullBatches++; frames == batchFrames {
 			continue
 		}

@@ -60,5 +60,15 @@ func (h *Helpers) HoldMemory() error {
 		return fmt.Errorf("start a process: %w", unix.Errno(-pid))
 	}
 	h.PIDs = append(h.PIDs, pid)
+	giveWay(pid)
 	return nil
+}
+
+// giveWay leaves a helper a third of its share of the processor. With much less,
+// a busy host would wait long for the memory of a server that is killed just then.
+func giveWay(pid int) {
+	const steps, nicest = 5, 19
+	if own, err := unix.SchedGetAttr(0, 0); err == nil {
+		_ = unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: unix.SCHED_BATCH, Nice: min(own.Nice+steps, nicest)}, 0)
+	}
 }
