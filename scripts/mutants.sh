@@ -104,6 +104,23 @@ scenario "contexts that outlive their connection" $serve/volume.go \
 scenario "telling servers apart by name" $steward/member.go \
   's/ && (m.name == message.Text{} || m.name == s.info.Name)//' TestANewServerAtAStoppedOnesAddressIsNotThatServer
 
+scenario "the proof that no writer is left" $steward/remove.go \
+  's/^\t\tif final {/\t\tif true {/' TestARemovalThatMissedTheWriterDoesNotSpread
+scenario "the quorum for a writer's record" $steward/detach.go \
+  's/^\tif final {/\tif true {/' TestADeleteThatANewWriterBarsLeavesNoRecord
+scenario "the epoch of a record" $steward/remove.go \
+  's/record.Epoch, final = volume.latestEpoch().Epoch, /final = /' TestARecordOfARemovalSparesALaterWriter
+scenario "the refusal of a removed volume" $serve/volume.go \
+  's/case e.wasRemoved(open.ID, open.Epoch):/case false:/' TestAWriterCannotCreateAgainWhatWasRemovedByForce
+scenario "the proof that a volume is lost" $steward/survey.go \
+  's/return s.mac == mac })/return true })/' TestAVolumeIsNotCreatedAnewWhileAServerMayHaveIt
+scenario "the wait at boot" $steward/repair.go \
+  's/p == nil \&\& booting || //' TestABootingClusterWaitsForItsLastServer
+scenario "the key for torn rows" $steward/repair.go \
+  's/p.details.TornRows > 0/false/' TestTornRowsOfAnEncryptedVolumeWaitForItsKey
+scenario "the pause between repairs" $steward/repair.go \
+  's/ || !check.MayRepair//' TestARepairThatKeepsFailingBacksOff
+
 wrong_bytes "the sync before the log is reclaimed" internal/client/diskcache/writeback.go \
   's/if len(batch) > 0 {/if false {/' TestLayers/write-back
 wrong_bytes "the replay" internal/client/diskcache/replay.go \

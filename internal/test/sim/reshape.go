@@ -70,8 +70,32 @@ func (r *run) newHelper(kind string) *client {
 	return c
 }
 
-// tend runs a caretaker, which may crash.
+// tend runs a drain's caretaker.
 func (r *run) tend(volume string, done func(err error)) {
+	r.runCaretaker(steward.Attachment{Name: volume, Caretaker: true}, (*steward.Volume).TakeCare, done)
+}
+
+// checkVolumes has a server that is due for it look after its detached volumes.
+func (r *run) checkVolumes() {
+	s := oneOf(r.world, r.servers...)
+	if r.checking || s.engine == nil || s.stopping || !s.engine.NeedsCheck() {
+		return
+	}
+	r.checking = true
+	c := r.newHelper("checker")
+	repair := func(a steward.Attachment, done func(err error)) {
+		r.result.Repairs++
+		r.runCaretaker(a, (*steward.Volume).Repair, done)
+	}
+	c.steward.Go(func() {
+		_ = c.steward.Check(steward.Care{Server: s.name, Tend: repair}) // its server may be away
+		r.checking = false
+		r.after(0, c.crash)
+	})
+}
+
+// runCaretaker runs one, which may crash.
+func (r *run) runCaretaker(a steward.Attachment, work func(v *steward.Volume) error, done func(err error)) {
 	c := r.newHelper("caretaker")
 	end := func(err error) {
 		if !c.gone {
@@ -80,11 +104,12 @@ func (r *run) tend(volume string, done func(err error)) {
 		}
 	}
 	c.refused = func(err error) { r.after(0, func() { end(err) }) }
-	c.attach(steward.Attachment{Name: volume, Caretaker: true, Queues: 1}, lane.Config{Ops: 8}, func() {
+	a.Queues = 1
+	c.attach(a, lane.Config{Ops: 8}, func() {
 		if r.result.Caretakers++; r.elastic && r.chance(0.2) {
 			r.after(r.upTo(3*time.Millisecond), func() { end(steward.ErrHeld) })
 		}
-		c.refused(c.volume.TakeCare())
+		c.refused(work(c.volume))
 	})
 }
 

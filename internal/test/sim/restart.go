@@ -27,6 +27,17 @@ func (r *run) maintain() {
 	}
 }
 
+// stayDetached keeps writers away while servers are restarted, or for long enough that a crash is repaired.
+func (r *run) stayDetached() {
+	if r.chance(0.5) {
+		r.detachedUntil = r.now + r.faultTime()
+		r.maintain()
+		return
+	}
+	r.detachedUntil = r.now + 12*time.Second
+	r.crashIfAllowed(oneOf(r.world, r.servers...))
+}
+
 // restart is SIGTERM, and a start some time after the server has exited.
 func (r *run) restart(s *server) {
 	if s.engine == nil || s.stopping || r.calming {
@@ -56,8 +67,8 @@ func (r *run) restart(s *server) {
 			}
 			r.startAgain(s, end)
 		})
-		if r.destructive && r.chance(0.1) {
-			r.after(r.upTo(10*time.Millisecond), func() { r.killWhileSaving(s) })
+		if r.chance(0.1) {
+			r.after(r.upTo(10*time.Millisecond), func() { r.crashIfAllowed(s) })
 		}
 	}
 	drainTimeout := oneOf(r.world, 0, 5*time.Millisecond, 200*time.Millisecond, 3*time.Second)
@@ -85,11 +96,12 @@ func (r *run) startAgain(s *server, started func()) {
 	})
 }
 
-func (r *run) killWhileSaving(s *server) {
-	if s.engine != nil && !r.calming && (r.savage || r.losses() < r.m) {
+func (r *run) crashIfAllowed(s *server) {
+	if s.engine != nil && r.destructive && !r.calming && (r.savage || r.losses() < r.m) {
 		duration := r.faultTime()
 		r.impair(s, duration).crashed = true
 		s.crash()
+		r.restoreBackup(s)
 		r.after(duration, s.start)
 		r.review()
 	}

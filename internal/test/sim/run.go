@@ -24,7 +24,7 @@ const (
 // Result counts what happened in a run. Equal seeds give equal results.
 type Result struct {
 	Requests, Errors, ServerFaults, Attaches int
-	Restarts, Reloads, Rollbacks             int
+	Restarts, Reloads, Rollbacks, Repairs    int
 	Drains, Caretakers, Spills               int
 	// LossesBesideAbsences counts the times that M servers were lost while another was absent.
 	LossesBesideAbsences int
@@ -50,6 +50,7 @@ type run struct {
 	elastic, draining, calming bool
 	// In a maintained run, servers are also restarted and reloaded.
 	maintained bool
+	checking   bool  // a server is looking after its detached volumes
 	disk       *disk // nil without an overflow file
 	helpers    []*client
 	// detachedUntil keeps writers away for a while, so that caretakers get a turn.
@@ -242,8 +243,7 @@ func (r *run) leave(w *writer) {
 					r.reshape()
 				}
 				if r.maintained && !r.calming {
-					r.detachedUntil = r.now + r.faultTime()
-					r.maintain()
+					r.stayDetached()
 				}
 				r.after(0, func() { r.endWriter(w) })
 			})
@@ -272,6 +272,9 @@ func (r *run) supervise() {
 	} else if w != nil && !r.quiet && r.chance(0.3) {
 		r.burst(w, 2)
 		r.result.Spills = max(r.result.Spills, spilled(w.client))
+	}
+	if r.maintained && !r.calming && r.now < r.detachedUntil {
+		r.checkVolumes()
 	}
 	r.recover()
 	r.after(superviseInterval, r.supervise)

@@ -45,7 +45,7 @@ func eachSeed(t *testing.T, count uint64, run func(seed uint64) error) {
 }
 
 func TestSeeds(t *testing.T) {
-	var requests, faults, attaches, errs, drains, caretakers, spills, coincidences, overwhelmed, restarts, reloads, rollbacks atomic.Uint64
+	var requests, faults, attaches, errs, drains, caretakers, spills, coincidences, overwhelmed, restarts, reloads, rollbacks, repairs atomic.Uint64
 	eachSeed(t, *seeds, func(seed uint64) error {
 		result, err := Run(seed, story())
 		requests.Add(uint64(result.Requests))
@@ -58,18 +58,19 @@ func TestSeeds(t *testing.T) {
 		restarts.Add(uint64(result.Restarts))
 		reloads.Add(uint64(result.Reloads))
 		rollbacks.Add(uint64(result.Rollbacks))
+		repairs.Add(uint64(result.Repairs))
 		coincidences.Add(uint64(result.LossesBesideAbsences))
 		if result.Overwhelmed {
 			overwhelmed.Add(1)
 		}
 		return err
 	})
-	t.Logf("%d servers restarted, %d reloaded, and %d found old files", restarts.Load(), reloads.Load(), rollbacks.Load())
+	t.Logf("%d servers restarted, %d reloaded, %d found old files, and %d began a repair", restarts.Load(), reloads.Load(), rollbacks.Load(), repairs.Load())
 	t.Logf("M servers were lost beside an absent one %d times, and %d runs lost more", coincidences.Load(), overwhelmed.Load())
 	t.Logf("%d requests succeeded and %d failed, under %d server faults and %d attaches", requests.Load(), errs.Load(), faults.Load(), attaches.Load())
 	t.Logf("%d servers were drained, %d caretakers attached, and %d groups overflowed", drains.Load(), caretakers.Load(), spills.Load())
 	if *seeds >= 100 && !t.Failed() && (min(drains.Load(), caretakers.Load(), spills.Load(), coincidences.Load(), restarts.Load(), reloads.Load()) < *seeds/20 ||
-		rollbacks.Load() < *seeds/200 || overwhelmed.Load() > *seeds/3 ||
+		min(rollbacks.Load(), repairs.Load()) < *seeds/200 || overwhelmed.Load() > *seeds/3 ||
 
 		requests.Load() < 100**seeds || faults.Load() < *seeds || attaches.Load() < 2**seeds) {
 		t.Error("the runs did too little to prove anything")
