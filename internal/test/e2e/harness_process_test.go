@@ -144,10 +144,15 @@ func (p *process) stop() {
 
 func (p *process) wait() (exitCode int) {
 	p.t.Helper()
+	return p.waitUpTo(patience)
+}
+
+func (p *process) waitUpTo(limit time.Duration) (exitCode int) {
+	p.t.Helper()
 	select {
 	case <-p.exited:
-	case <-time.After(patience):
-		p.t.Fatalf("%v is still running after %v", p, patience)
+	case <-time.After(limit):
+		p.t.Fatalf("%v is still running after %v", p, limit)
 	}
 	return p.cmd.ProcessState.ExitCode()
 }

@@ -14,6 +14,8 @@ import (
 var restartSeed = flag.Uint64("restart-seed", 1, "seed of the random restarts")
 
 const (
+	defaultDrainTimeout = time.Minute
+
 	slowLinkBitsPerSecond = 50e6
 	slowLinkQueueBytes    = 256 * kib
 )
@@ -58,7 +60,7 @@ func (o *restlessOperator) start(servers []*server) {
 			continue
 		}
 		// A process that has only just begun has no handler for the signal yet.
-		if code := s.wait(); code != 0 && isReady(s) {
+		if code := s.waitUpTo(defaultDrainTimeout + patience); code != 0 && isReady(s) {
 			o.t.Fatalf("%v stopped with %v", s.process, s.cmd.ProcessState)
 		}
 		delete(o.stopping, s)
@@ -139,7 +141,7 @@ func (r restartCase) run(t *testing.T, stream uint64) {
 	c := newCluster(t, clusterConfig{})
 	for range r.k + r.m + r.spares {
 		datapaths := []string{"xdp", "tc", "user"}
-		c.addServer("--datapath", datapaths[pick.IntN(len(datapaths))], "--drain-timeout", cmp.Or(r.drainTimeout, "1m"))
+		c.addServer("--datapath", datapaths[pick.IntN(len(datapaths))], "--drain-timeout", cmp.Or(r.drainTimeout, defaultDrainTimeout.String()))
 	}
 	redundancy := fmt.Sprintf("--redundancy=%d+%d", r.k, r.m)
 	kept, detached := randomBytes(1, 8*mib), c.client.attach("detached", "--size=8M", redundancy)
