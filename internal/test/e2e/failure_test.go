@@ -103,9 +103,15 @@ func TestReturningServerHasItsLeftoversFreed(t *testing.T) {
 
 func TestReturningServerIsNeverReadStale(t *testing.T) {
 	t.Parallel()
-	v := newCluster(t, clusterConfig{servers: 2, datapath: "tc"}).newVictim("1+1", "--io-timeout", "3s")
+	v := newCluster(t, clusterConfig{servers: 2, datapath: "tc"}).newVictim("1+1", "--io-timeout", "3s", "--size", "128M")
 	stale, current := v.servers[0], v.servers[1]
+	// The client keeps the first pages that a server misses, and could answer from those. The filler uses that memory up.
+	const fillerOffset = loadBytes + witnessBytes
+	filler := randomBytes(4, 72*mib)
+	v.write(filler, fillerOffset)
 	verify := v.underLoad(stale.host.unplug)
+	v.awaitLog(deadLog)
+	v.write(filler, fillerOffset)
 	v.witness = randomBytes(3, witnessBytes)
 	v.write(v.witness, loadBytes)
 	verify()
