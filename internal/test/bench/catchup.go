@@ -15,8 +15,11 @@ import (
 
 const (
 	outageLength = 600 * time.Millisecond
+	// pastTheVerdict is when a client has given a silent server up, and no longer slows writes down for it.
+	pastTheVerdict = 5 * time.Second
 
 	// The volume is 4+1 on five servers, so each has a column of every group.
+	catchUpBytes      = 1 << 30
 	catchUpRowBytes   = 4 * pageBytes
 	catchUpGroupBytes = wire.Rows * catchUpRowBytes
 )
@@ -26,6 +29,8 @@ type outage struct {
 	name                    string
 	blocks                  int64
 	blockBytes, strideBytes int64
+	// delay is how long the server has been cut off when the writes begin.
+	delay time.Duration
 }
 
 func (o outage) write(v *client.Volume) error {
@@ -42,26 +47,30 @@ func (o outage) write(v *client.Volume) error {
 
 // catchUp cuts a server off for a moment, and counts the bytes on the links until it is up to date.
 func (b *bench) catchUp(ctx context.Context, r *rig) error {
-	v, err := r.attach(ctx, r.client, client.Config{SizeBytes: spanBytes, Redundancy: client.Redundancy{K: 4, M: 1}})
+	v, err := r.attach(ctx, r.client, client.Config{SizeBytes: catchUpBytes, Redundancy: client.Redundancy{K: 4, M: 1}})
 	if err != nil {
 		return err
 	}
-	if err := load.Fill(ctx, v, spanBytes); err != nil {
+	if err := load.Fill(ctx, v, catchUpBytes); err != nil {
+		return err
+	}
+	idleRate, err := r.idleBytesPerSecond()
+	if err != nil {
 		return err
 	}
 	for _, o := range []outage{
-		{"32 single pages", 32, pageBytes, catchUpGroupBytes + 5*pageBytes},
-		{"2 MiB in every 32nd row", 512, catchUpRowBytes, 32 * catchUpRowBytes},
-		{"16 MiB in every 4th row, more than a client keeps", 4096, catchUpRowBytes, 4 * catchUpRowBytes},
+		{"32 single pages", 32, pageBytes, catchUpGroupBytes + 5*pageBytes, 0},
+		{"8 MiB in every 8th row", 2048, catchUpRowBytes, 8 * catchUpRowBytes, 0},
+		{"128 MiB in every other row, twice what a client keeps", 32768, catchUpRowBytes, 2 * catchUpRowBytes, pastTheVerdict},
 	} {
-		if err := b.catchUpOnce(ctx, r, v, o); err != nil {
+		if err := b.catchUpOnce(ctx, r, v, o, idleRate); err != nil {
 			return fmt.Errorf("%s: %w", o.name, err)
 		}
 	}
 	return nil
 }
 
-func (b *bench) catchUpOnce(ctx context.Context, r *rig, v *client.Volume, o outage) error {
+func (b *bench) catchUpOnce(ctx context.Context, r *rig, v *client.Volume, o outage, idleRate float64) error {
 	// The same writes with the link up show how many pages are this server's.
 	absent := r.servers[0].host
 	pagesBefore, err := r.pagesWritten(ctx, absent)
@@ -81,10 +90,12 @@ func (b *bench) catchUpOnce(ctx context.Context, r *rig, v *client.Volume, o out
 		return err
 	}
 	over := time.After(outageLength)
+	time.Sleep(o.delay)
 	if err := errors.Join(o.write(v), awaitState(ctx, v, "degraded")); err != nil {
 		return err
 	}
 	<-over
+	began := time.Now()
 	allBefore, ownBefore, err := r.traffic(absent)
 	if err != nil {
 		return err
@@ -100,6 +111,7 @@ func (b *bench) catchUpOnce(ctx context.Context, r *rig, v *client.Volume, o out
 		return fmt.Errorf("the volume is healthy, though the server got %d of the %.0f bytes that it missed", ownAfter-ownBefore, missedBytes)
 	}
 	b.atMost("Catch-up traffic ÷ what was missed, "+o.name, float64(allAfter-allBefore)/missedBytes, 2)
+	b.inform("The same without what an idle cluster sends in that time", (float64(allAfter-allBefore)-idleRate*time.Since(began).Seconds())/missedBytes)
 	b.inform("The same on the returning server's link alone", float64(ownAfter-ownBefore)/missedBytes)
 	return nil
 }
@@ -128,6 +140,15 @@ func (r *rig) pagesWritten(ctx context.Context, server *lab.Host) (uint64, error
 		}
 	}
 	return 0, fmt.Errorf("the server at %v does not answer", server.MAC())
+}
+
+// idleBytesPerSecond measures the pings and announcements.
+func (r *rig) idleBytesPerSecond() (float64, error) {
+	before, _, errBefore := r.traffic(nil)
+	began := time.Now()
+	time.Sleep(2 * time.Second)
+	after, _, errAfter := r.traffic(nil)
+	return float64(after-before) / time.Since(began).Seconds(), errors.Join(errBefore, errAfter)
 }
 
 // traffic returns the bytes that all hosts have sent, which counts every frame once,
