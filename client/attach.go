@@ -38,7 +38,7 @@ const (
 	// keepBytes holds the cells that absent servers have missed, and takes memory only as it
 	// is used. Swap has less, since it locks all of it.
 	keepBytes     = 64 << 20
-	swapKeepBytes = 8 << 20
+	swapKeepBytes = 4 << 20
 )
 
 // Config says which volume to attach, and how.
@@ -87,7 +87,7 @@ type Config struct {
 	EncryptionKey rmap.Key
 	// AvoidOwnHost puts nothing on the servers in this network namespace. A host that
 	// swaps to itself gains no memory, and can deadlock. Since such a volume is swap, it
-	// also keeps less of what absent servers have missed: 8 MiB in place of 64 MiB.
+	// also keeps less of what absent servers have missed: 4 MiB in place of 64 MiB.
 	AvoidOwnHost bool
 
 	meters *meters // nil for a caretaker

@@ -133,7 +133,7 @@ var isIO = regexp.MustCompile(`client\.\(\*driver\)|layer\.\(\*Bytes\)`)
 
 var layerWarmsUp = regexp.MustCompile(`takeWaiter|goOffline`)
 
-var notIO = regexp.MustCompile(`memoryLink|acquireSudog|runtime\.\(\*timers\)|markStale|\(\*Lane\)\.(ask|makeGate)`)
+var notIO = regexp.MustCompile(`memoryLink|acquireSudog|runtime\.\(\*timers\)|markStale|makeLagging|queueGroup|\(\*Lane\)\.(ask|makeGate)`)
 
 // ioAllocations counts the objects allocated under a request or a lane so far. It
 // leaves out the servers, the pings and the in-memory link, which share this process.

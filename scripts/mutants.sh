@@ -63,15 +63,15 @@ wrong_bytes "fencing" $serve/volume.go \
 wrong_bytes "the mark on a missed row" $lane/missed.go \
   's/l.markMissed(o, lagging)/o.reached |= lagging/'
 lost_data "kept cells" $lane/kept.go \
-  's/if kept == nil && len(k.free) > 0 {/if false {/'
+  's/if \*link == nil && k.free != nil {/if false {/'
 wrong_bytes "replacing a kept cell" $lane/kept.go \
-  '/^func (k \*keptCells) put/,/^}/s/kept := k.find(at, column)/&; if kept != nil { return }/'
+  '/^func (k \*keptCells) put/,/^}/s/link := k.link(cellKey{at, column})/&; if *link != nil { return }/'
 lost_data "K servers for each row" $lane/missed.go \
   's/if holding.Len() < l.code.K {/if false \&\& holding == 0 {/'
 scenario "the whole cell for a server that missed a delta" $lane/missed.go \
   's/if lagging != 0 && (o.deltas || o.phase == phaseUndo) && !o.reread {/if false {/' TestAServerThatMissesADeltaIsOwedItsWholeCell
 scenario "the pace of missed writes" $lane/kept.go \
-  's/if !k.paced() || len(k.free) == 0 {/if true {/' TestWritesSlowDownRatherThanOutrunWhatCanBeKept
+  's/if !k.paced() || k.free == nil {/if true {/' TestWritesSlowDownRatherThanOutrunWhatCanBeKept
 scenario "the room that dead servers give up" $lane/missed.go \
   '/^\t\tl.dropKeptForDead()/d' TestADeadServerLeavesItsRoomToOneThatIsAway
 scenario "the recording of missed rows" internal/client/volmap/annex.go \

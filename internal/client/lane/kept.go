@@ -21,11 +21,13 @@ const cellBytes = len(wire.Cell{})
 
 // keptCells holds the cells that absent servers have missed. While a cell is here its row
 // has all its redundancy, and delivering it takes no reads.
+// It is a hash table with chains, so that it never allocates.
 type keptCells struct {
-	cells map[cellKey]*wire.Cell
-	free  []*wire.Cell
-	size  int
-	total *atomic.Int64 // of all lanes
+	entries []keptCell
+	buckets []*keptCell
+	free    *keptCell
+	count   int
+	total   *atomic.Int64 // of all lanes
 	// nextTurn is when the pace allows another cell.
 	nextTurn time.Duration
 }
@@ -35,51 +37,82 @@ type cellKey struct {
 	column int
 }
 
+type keptCell struct {
+	cellKey
+	cell *wire.Cell
+	next *keptCell // in its bucket, or among the free ones
+}
+
 func (k *keptCells) init(memory []byte, total *atomic.Int64) {
-	k.cells, k.size, k.total = map[cellKey]*wire.Cell{}, len(memory)/cellBytes, total
-	k.free = make([]*wire.Cell, k.size)
-	for i := range k.free {
-		k.free[i] = (*wire.Cell)(memory[i*cellBytes:])
+	size := len(memory) / cellBytes
+	k.entries, k.buckets, k.total = make([]keptCell, size), make([]*keptCell, size+1), total
+	for i := range k.entries {
+		k.entries[i] = keptCell{cell: (*wire.Cell)(memory[i*cellBytes:]), next: k.free}
+		k.free = &k.entries[i]
 	}
+}
+
+// link returns the pointer that leads to a key's entry, or else the nil that ends its chain.
+func (k *keptCells) link(key cellKey) **keptCell {
+	hash := (uint64(key.at.Group)*(wire.Rows+1) + uint64(key.at.Row)) + uint64(key.column)*61
+	link := &k.buckets[hash%uint64(len(k.buckets))]
+	for *link != nil && (*link).cellKey != key {
+		link = &(*link).next
+	}
+	return link
 }
 
 // find returns nil if the cell is not kept.
 func (k *keptCells) find(at message.Position, column int) *wire.Cell {
-	return k.cells[cellKey{at, column}]
+	if entry := *k.link(cellKey{at, column}); entry != nil {
+		return entry.cell
+	}
+	return nil
 }
 
-func (k *keptCells) paced() bool { return len(k.cells) >= k.size/unpacedShare }
+func (k *keptCells) paced() bool { return k.count >= len(k.entries)/unpacedShare }
 
 // takeTurn returns when some more cells may be added. Once none fits, waiting gains nothing.
 func (k *keptCells) takeTurn(now time.Duration, cells int) time.Duration {
-	if !k.paced() || len(k.free) == 0 {
+	if !k.paced() || k.free == nil {
 		return now
 	}
 	turn := max(k.nextTurn, now)
-	k.nextTurn = turn + time.Duration(cells)*keepTime/time.Duration(k.size-k.size/unpacedShare)
+	k.nextTurn = turn + time.Duration(cells)*keepTime/time.Duration(len(k.entries)-len(k.entries)/unpacedShare)
 	return turn
 }
 
 // put replaces a cell, or adds it if there is room.
 func (k *keptCells) put(at message.Position, column int, cell *wire.Cell) {
-	kept := k.find(at, column)
-	if kept == nil && len(k.free) > 0 {
-		last := len(k.free) - 1
-		kept, k.free = k.free[last], k.free[:last]
-		k.cells[cellKey{at, column}] = kept
-		k.total.Add(1)
+	link := k.link(cellKey{at, column})
+	if *link == nil && k.free != nil {
+		entry := k.free
+		k.free = entry.next
+		entry.cellKey, entry.next = cellKey{at, column}, nil
+		*link = entry
+		k.add(1)
 	}
-	if kept != nil {
-		*kept = *cell
+	if *link != nil {
+		*(*link).cell = *cell
 	}
 }
 
+func (k *keptCells) add(cells int) {
+	k.count += cells
+	k.total.Add(int64(cells))
+}
+
 func (k *keptCells) remove(at message.Position, column int) {
-	if kept := k.find(at, column); kept != nil {
-		delete(k.cells, cellKey{at, column})
-		k.free = append(k.free, kept)
-		k.total.Add(-1)
+	if link := k.link(cellKey{at, column}); *link != nil {
+		k.unlink(link)
 	}
+}
+
+func (k *keptCells) unlink(link **keptCell) {
+	entry := *link
+	*link = entry.next
+	entry.next, k.free = k.free, entry
+	k.add(-1)
 }
 
 // removeColumns removes all cells of some columns of a group.
@@ -92,9 +125,13 @@ func (k *keptCells) removeColumns(group uint32, columns erasure.Set) {
 }
 
 func (k *keptCells) removeIf(unwanted func(key cellKey) bool) {
-	for key := range k.cells {
-		if unwanted(key) {
-			k.remove(key.at, key.column)
+	for i := range k.buckets {
+		for link := &k.buckets[i]; *link != nil; {
+			if unwanted((*link).cellKey) {
+				k.unlink(link)
+			} else {
+				link = &(*link).next
+			}
 		}
 	}
 }

@@ -149,7 +149,7 @@ func (l *Lane) markDelivered(o *op) {
 
 // dropKept frees the cells of a group's columns that no longer lag.
 func (l *Lane) dropKept(group uint32) {
-	if len(l.kept.cells) > 0 {
+	if l.kept.count > 0 {
 		l.kept.removeColumns(group, (l.code.Data|l.code.Parity)&^l.shared.Map.Lagging(group))
 	}
 }

@@ -48,7 +48,9 @@ func (m *Map) queueRows(group uint32, column int, rows message.RowSet) uint64 {
 // queueWordOf is queueRows for a change to one row, of which more fit in a batch.
 func (m *Map) queueWordOf(at message.Position, column int, rows message.RowSet) uint64 {
 	word := uint64(at.Row / 64)
-	return m.queue(m.missedOffset(at.Group, column)+8*word, binary.LittleEndian.AppendUint64(nil, rows[word]))
+	var data [8]byte
+	binary.LittleEndian.PutUint64(data[:], rows[word])
+	return m.queue(m.missedOffset(at.Group, column)+8*word, data[:])
 }
 
 // decodeMissed follows the decoding of the groups.

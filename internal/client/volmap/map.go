@@ -73,6 +73,9 @@ func (g Group) Columns() []Column {
 // chunkGroups is the number of groups whose entries are allocated together.
 const chunkGroups = 512
 
+// pendingBytes holds a record for every write that can be under way, so that none has to allocate.
+const pendingBytes = 16 << 10
+
 type directory []atomic.Pointer[[]atomic.Uint32]
 
 // Map is safe for concurrent use, and lookups take no lock. Its users see to it
@@ -84,7 +87,8 @@ type Map struct {
 	chunks    atomic.Pointer[directory]
 
 	mu       sync.Mutex
-	pending  [][]byte
+	pending  []byte // the queued records, each an extent
+	taken    uint64 // the number of the last record before those
 	recorded atomic.Uint64
 
 	lagging         map[uint32]*lagging
@@ -93,7 +97,7 @@ type Map struct {
 
 // New returns the map of an empty volume. It records nothing.
 func New(root Root) *Map {
-	m := &Map{Code: erasure.New(root.K, root.M), lagging: map[uint32]*lagging{}}
+	m := &Map{Code: erasure.New(root.K, root.M), lagging: map[uint32]*lagging{}, pending: make([]byte, 0, pendingBytes)}
 	m.chunks.Store(&directory{})
 	m.Grow(root.SizeBytes)
 	return m
@@ -274,7 +278,7 @@ func (m *Map) record(offset uint64, data []byte) uint64 {
 
 // queue is record for a caller that has the lock.
 func (m *Map) queue(offset uint64, data []byte) uint64 {
-	m.pending = append(m.pending, sparse.AppendExtent(nil, offset, data))
+	m.pending = sparse.AppendExtent(m.pending, offset, data)
 	return m.recorded.Add(1)
 }
 
@@ -286,8 +290,12 @@ func (m *Map) Recorded() uint64 { return m.recorded.Load() }
 func (m *Map) TakeRecords(limit int) (extents []byte, last uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for len(m.pending) > 0 && len(extents)+len(m.pending[0]) <= limit {
-		extents, m.pending = append(extents, m.pending[0]...), m.pending[1:]
+	end := 0
+	for end < len(m.pending) && end+sparse.ExtentBytes(m.pending[end:]) <= limit {
+		end += sparse.ExtentBytes(m.pending[end:])
+		m.taken++
 	}
-	return extents, m.recorded.Load() - uint64(len(m.pending))
+	extents = slices.Clone(m.pending[:end])
+	m.pending = slices.Delete(m.pending, 0, end)
+	return extents, m.taken
 }

@@ -66,7 +66,7 @@ func TestAMapIsRightAfterAnyOfItsRecords(t *testing.T) {
 			}
 			after := trustOf(m)
 			for len(m.pending) > 0 {
-				extents, _ := m.TakeRecords(len(m.pending[0]))
+				extents, _ := m.TakeRecords(sparse.ExtentBytes(m.pending))
 				if err := image.Apply(extents); err != nil {
 					t.Fatal(err)
 				}

@@ -39,6 +39,12 @@ func AppendExtent(b []byte, offset uint64, data []byte) []byte {
 	return append(binary.LittleEndian.AppendUint64(b, offset<<16|uint64(len(data))), data...)
 }
 
+// ExtentBytes returns the size of the first of a well-formed list of extents.
+func ExtentBytes(extents []byte) int {
+	_, data, _, _ := cutExtent(extents)
+	return ExtentHeadBytes + len(data)
+}
+
 func cutExtent(b []byte) (offset uint64, data, rest []byte, ok bool) {
 	if len(b) < ExtentHeadBytes {
 		return 0, nil, nil, false
