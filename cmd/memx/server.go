@@ -28,7 +28,7 @@ type serverCommand struct {
 }
 
 func (serverCommand) Help() string {
-	return `Prints one line once it is listening. Memory is taken as pages arrive, and given back when the host needs it. Ctrl-C or SIGTERM moves the pages to other servers and then stops; a further signal stops at once. SIGUSR2 runs the installed binary in place, and keeps the pages.
+	return `Prints one line once it is listening. Memory is taken as pages arrive, and given back when the host needs it. Ctrl-C or SIGTERM moves the pages to other servers, saves the rest under --state-dir, and then stops; a further signal drops them and stops at once. SIGUSR2 runs the installed binary in place, and keeps the pages.
 
 Example:
 

@@ -57,11 +57,19 @@ type tendOutcome struct {
 	err error
 }
 
+// findServer goes on looking for a while, since a busy server answers later than the others.
 func (c *Steward) findServer(name string) (*server, error) {
+	deadline := c.now + searchTime
 	if err := c.findServers(); err != nil {
 		return nil, err
 	}
-	return pickServer(c.connected(), name)
+	for {
+		s, err := pickServer(c.connected(), name)
+		if !errors.Is(err, ErrNoServer) || c.now >= deadline {
+			return s, err
+		}
+		c.discover()
+	}
 }
 
 // pickServer finds a server by its name or address.

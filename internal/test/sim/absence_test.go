@@ -330,3 +330,9 @@ func TestAServerThatMissesADeltaIsOwedItsWholeCell(t *testing.T) {
 	parity.unplugged--
 	s.expectPages(c, model)
 }
+
+func TestADrainFindsAServerThatAnswersLate(t *testing.T) {
+	s := newScene(t, 1, 1, 1, unzoned(3)...)
+	s.servers[0].starve(time.Second)
+	s.must(s.drain(s.servers[0]))
+}
