@@ -198,3 +198,14 @@ func children(pid int) (found []string) {
 	}
 	return found
 }
+
+// processesFromItsPath returns those that run the server's binary, or one that it has replaced.
+func (s *installed) processesFromItsPath() (found []string) {
+	programs, _ := filepath.Glob("/proc/[0-9]*/exe")
+	for _, program := range programs {
+		if path, _ := os.Readlink(program); strings.HasPrefix(path, s.path) {
+			found = append(found, filepath.Dir(program))
+		}
+	}
+	return found
+}
