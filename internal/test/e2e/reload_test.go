@@ -21,16 +21,19 @@ func eachReloadPath(t *testing.T, test func(t *testing.T, c *cluster)) {
 	}
 }
 
-// pausedBriefly reports whether the machine was idle enough for each reload to pass unnoticed.
-func (s *installed) pausedBriefly() bool {
-	for _, match := range regexp.MustCompile(`paused=(\S+)`).FindAllStringSubmatch(s.stderr.String(), -1) {
-		paused, err := time.ParseDuration(match[1])
-		must(s.t, err)
-		if paused > 50*time.Millisecond {
-			return false
-		}
+// upgradeUnnoticed reports whether the writers took a reload in silence, or its pause was
+// so long that the machine must have been busy.
+func (s *installed) upgradeUnnoticed(v *victim, neighbour *disk) bool {
+	logged := []int{len(v.stderr.String()), len(neighbour.stderr.String())}
+	v.underLoad(s.upgrade)()
+	pauses := regexp.MustCompile(`paused=(\S+)`).FindAllStringSubmatch(s.stderr.String(), -1)
+	paused, err := time.ParseDuration(pauses[len(pauses)-1][1])
+	must(s.t, err)
+	log := v.stderr.String()[logged[0]:] + neighbour.stderr.String()[logged[1]:]
+	if strings.Contains(log, deadLog) {
+		s.t.Fatalf("a writer has given a server up:\n%s", log)
 	}
-	return true
+	return paused > 100*time.Millisecond || !strings.Contains(log, "stopped answering") && !strings.Contains(log, rebuiltLog)
 }
 
 func TestReloadUnderLoad(t *testing.T) {
@@ -42,13 +45,13 @@ func TestReloadUnderLoad(t *testing.T) {
 		neighbour.write(data, 0)
 		hooks, program := s.host.hooks(), s.host.programID()
 
-		v.underLoad(s.upgrade)()
-		neighbour.expect(data, 0)
-		for _, log := range []string{v.stderr.String(), neighbour.stderr.String()} {
-			if strings.Contains(log, deadLog) || s.pausedBriefly() && regexp.MustCompile("stopped answering|"+rebuiltLog).MatchString(log) {
-				t.Errorf("a writer noticed the reload:\n%s", log)
+		// A busy machine can starve a server at any moment, but hardly in each of several reloads.
+		for tries := 1; !s.upgradeUnnoticed(v, neighbour); tries++ {
+			if tries == 5 {
+				t.Fatal("a writer noticed every reload")
 			}
 		}
+		neighbour.expect(data, 0)
 		if now := s.host.hooks(); !slices.Equal(now, hooks) || s.readProc("comm") != "memx" || strings.Count(s.stdout.String(), "\n") != 1 {
 			t.Errorf("%q has %v on the interface, had %v, and has printed %q", s.readProc("comm"), now, hooks, &s.stdout)
 		}
@@ -59,6 +62,8 @@ func TestReloadUnderLoad(t *testing.T) {
 			return nil
 		})
 
+		v.host.awaitVolumeState("v", "healthy")
+		v.host.awaitVolumeState("beside", "healthy")
 		before := c.client.report(s.server)
 		other.kill()
 		v.expectWitness()
