@@ -68,7 +68,7 @@ func dropFromCache(root string) error {
 		if err != nil || !entry.Type().IsRegular() {
 			return err
 		}
-		file, err := os.Open(path)
+		file, err := os.Open(path) //nolint:gosec // the directory is the benchmark's own
 		if err != nil {
 			return err
 		}
