@@ -17,8 +17,11 @@ const (
 	// maxLonePages fits between dedup.MaxSlabs and Linux's default limit on mappings.
 	maxLonePages = 6144
 	// A slab takes as long to map as lonePagesPerSlab, and a turn spends as much time on each kind.
-	lonePagesPerSlab = 32
+	lonePagesPerSlab = 8
+	minSlabsPerTurn  = 2
 	maxSlabsPerTurn  = 16
+	// lonePagesPerTurn take a few milliseconds. Only pages that a request waits for go beyond it.
+	lonePagesPerTurn = lonePagesPerSlab * maxSlabsPerTurn
 )
 
 func (s *slabs) Slab(index uint32) []byte {
@@ -42,6 +45,10 @@ func (s *slabs) LonePage(slot dedup.Slot) *[dedup.PageBytes]byte {
 	return (*[dedup.PageBytes]byte)(memory[within:])
 }
 
+func (s *slabs) Overtaxed(slot dedup.Slot) bool {
+	return len(s.lonePages) >= lonePagesPerTurn && s.inUse[uint32(slot/dedup.SlabPages)].memory == nil
+}
+
 func (s *slabs) unmapLonePages() {
 	for _, memory := range s.lonePages {
 		_ = unix.Munmap(memory) // fails only for a range that is not a mapping
@@ -50,7 +57,7 @@ func (s *slabs) unmapLonePages() {
 }
 
 func (s *slabs) MapSome() (more bool) {
-	count := min(1+len(s.lonePages)/lonePagesPerSlab, maxSlabsPerTurn, len(s.unmapped))
+	count := min(minSlabsPerTurn+len(s.lonePages)/lonePagesPerSlab, maxSlabsPerTurn, len(s.unmapped))
 	s.unmapLonePages()
 	if count == 0 {
 		return s.index.TouchSome()

@@ -89,6 +89,9 @@ func (f *File) Slab(index uint32) []byte {
 // LonePage implements Memory. A slab's page tables fill as it is used.
 func (f *File) LonePage(Slot) *[PageBytes]byte { return nil }
 
+// Overtaxed implements Memory.
+func (f *File) Overtaxed(Slot) bool { return false }
+
 // Index implements Memory.
 func (f *File) Index() *Index { return f.index }
 

@@ -31,6 +31,8 @@ type Memory interface {
 	// LonePage returns a page of an inherited slab that would take long to map, and otherwise nil.
 	// The page lasts until the engine's present turn is over.
 	LonePage(slot Slot) *[PageBytes]byte
+	// Overtaxed reports whether a page would need LonePage, and this turn has had its share of those.
+	Overtaxed(slot Slot) bool
 	// Index returns the memory for what a Store knows of its pages.
 	Index() *Index
 }
@@ -78,6 +80,9 @@ func (a *Anonymous) Slab(index uint32) []byte { return a.slabs[index-1] }
 
 // LonePage implements Memory.
 func (a *Anonymous) LonePage(Slot) *[PageBytes]byte { return nil }
+
+// Overtaxed implements Memory.
+func (a *Anonymous) Overtaxed(Slot) bool { return false }
 
 // Index implements Memory.
 func (a *Anonymous) Index() *Index { return &a.index }

@@ -157,6 +157,10 @@ func (s *Store) Share(slot Slot) Slot {
 	if slot == Zero || s.state(slot).hash != 0 {
 		return slot
 	}
+	// Just after a reload, a kernel can store pages faster than they are mapped. They then stay unshared.
+	if s.slabs[slot/SlabPages].memory == nil && s.memory.Overtaxed(slot) {
+		return slot
+	}
 	page := s.Page(slot)
 	if *page == zeroPage {
 		return Zero
