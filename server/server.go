@@ -78,9 +78,9 @@ type Server struct {
 
 	reloading reloading
 
-	mu       sync.Mutex
-	capacity Capacity
-	observed
+	mu        sync.Mutex
+	capacity  Capacity
+	*observed // a pointer, since its slice would make Server a type that cannot be compared
 }
 
 // Capacity is how much a server may hold for now.
@@ -122,7 +122,7 @@ func New(config Config) (*Server, error) {
 	if err := config.complete(); err != nil {
 		return nil, err
 	}
-	s := &Server{capacity: Capacity{Bytes: config.CapacityBytes}}
+	s := &Server{observed: new(observed), capacity: Capacity{Bytes: config.CapacityBytes}}
 	s.reloading.server = s
 	if config.Reload != nil {
 		config.Reload.Server = &s.reloading
