@@ -156,6 +156,9 @@ func (v *remote) Close() error {
 
 // closeAfter takes the outcome of the last flush.
 func (v *remote) closeAfter(err error, detach func() error) error {
+	if err == nil {
+		err = v.plane.Do(context.Background(), v.steward.CheckDelivery)
+	}
 	if err != nil && v.steward.Shared.Failure.Load() == nil {
 		return fmt.Errorf("%w: %w", ErrUnflushed, err)
 	}

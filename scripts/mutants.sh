@@ -80,6 +80,10 @@ scenario "a new connection for a server that returns" $steward/monitor.go \
   's/if m.up() || m.outdated() {/if true {/' TestAWriteThatPassedAServerOverCannotLandLate
 scenario "columns for servers that are away" $steward/catchup.go \
   's/{lane.Up, lane.Away, lane.Dead}/{lane.Up}/' TestAnOutageAndADeathLoseNothing
+scenario "recording a column that was created late" $lane/missed.go \
+  's/if l.shared.Map.RestoreComplete(group) != 0 {/if false {/' TestAColumnThatIsCreatedLateCountsOnlyOnceTheMapSaysSo
+scenario "the refusal to detach from the last copy" $steward/catchup.go \
+  's/if v.failure != nil || v.Shared.KeptCells.Load() == 0 {/if true {/' TestADetachIsRefusedWhileKeptCellsAreTheLastCopy
 scenario "columns for servers that drain" $steward/catchup.go \
   's/Needed: true/Needed: false/' TestANewGroupIsRedundantWhileAServerDrains
 scenario "delivery before a detach" $steward/detach.go \

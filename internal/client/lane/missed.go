@@ -21,7 +21,7 @@ func (l *Lane) passOver(o *op, pending erasure.Set, h health) bool {
 	if holding.Len() < l.code.K {
 		return false // passing a column over now could be one too many
 	}
-	lagging := l.mayLag(o, pending&^h.gone) | pending&h.missed
+	lagging := l.mayLag(o, pending&^h.gone, h)
 	stale := pending &^ lagging
 	if stale&^h.gone&^h.hopeless != 0 && (h.usable&^o.group.Stale()).Len() < l.code.K {
 		return false // in some other row, it could be
@@ -37,6 +37,7 @@ func (l *Lane) passOver(o *op, pending erasure.Set, h health) bool {
 		return false
 	}
 	l.cancel(o, pending)
+	l.restoreComplete(o.at.Group)
 	l.markDelivered(o) // first, so that the holders never have the row as missed by too many
 	if stale != 0 {
 		l.markStale(o, stale)
@@ -48,10 +49,15 @@ func (l *Lane) passOver(o *op, pending erasure.Set, h health) bool {
 }
 
 // mayLag returns those of some columns that can miss single rows.
-func (l *Lane) mayLag(o *op, columns erasure.Set) (lagging erasure.Set) {
+func (l *Lane) mayLag(o *op, columns erasure.Set, h health) (lagging erasure.Set) {
 	for c := range columns.All() {
-		member := int(o.group.Column(c).Member())
-		if member < len(*l.members) && (*l.members)[member].MayLag {
+		index := int(o.group.Column(c).Member())
+		if index >= len(*l.members) {
+			continue
+		}
+		member := (*l.members)[index]
+		// A row that is already listed can stay so, unless this write could land late.
+		if member.MayLag || h.missed.Has(c) && (member.Rejoins || !o.touched.Has(c)) {
 			lagging |= erasure.Only(c)
 		}
 	}
@@ -107,7 +113,8 @@ func (l *Lane) dropKeptForDead() {
 			return true
 		}
 		state := l.state(group.Column(key.column).Member())
-		return state == Dead || state == Lost
+		// Where too few others answer, the cell is what keeps its row readable.
+		return state == Lost || state == Dead && l.health(group, key.at).usable.Len() >= l.code.K
 	})
 }
 
@@ -180,11 +187,18 @@ func (l *Lane) reread(o *op) {
 	o.phase, o.reread = o.resume, true
 }
 
-// planCatchUp fills in a job's rows.
-func (l *Lane) planCatchUp(job *Job) {
-	if l.shared.Map.RestoreComplete(job.Group) != 0 {
+// restoreComplete makes current the columns that were created late and had missed nothing.
+// Until then the holders take them for stale in every row, so no write may count on them.
+func (l *Lane) restoreComplete(group uint32) {
+	if l.shared.Map.RestoreComplete(group) != 0 {
+		l.barrier = l.shared.Map.Recorded()
 		l.noteDamage()
 	}
+}
+
+// planCatchUp fills in a job's rows.
+func (l *Lane) planCatchUp(job *Job) {
+	l.restoreComplete(job.Group)
 	l.dropKept(job.Group)
 	group := l.shared.Map.Group(job.Group)
 	lag := l.shared.Map.Lag(message.Position{Group: job.Group})

@@ -40,8 +40,9 @@ type Member struct {
 	// Hopeless is set once it has been dead for so long that a page which only it
 	// could bring back no longer holds a rebuild up.
 	Hopeless bool
-	// MayLag says that the map can list the rows that its columns miss. That is safe only
-	// if it never comes back Up over the same session, on which a write could land late.
+	// Rejoins says that it never comes back Up over the same session, on which a write could land late.
+	Rejoins bool
+	// MayLag says that it Rejoins, and that the map's holders can list the rows that it misses.
 	MayLag bool
 }
 

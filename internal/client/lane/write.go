@@ -274,6 +274,9 @@ func (l *Lane) undo(o *op) {
 
 // commit ends a write once the map records every column that has missed one.
 func (l *Lane) commit(o *op) {
+	if o.touched&o.group.Stale() != 0 {
+		l.restoreComplete(o.at.Group)
+	}
 	if l.shared.Committed.Load() < max(l.barrier, l.shared.Barrier.Load()) {
 		return
 	}

@@ -1,6 +1,7 @@
 package steward
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -62,6 +63,27 @@ func (v *Volume) awaitDelivery() {
 		}
 		v.sleep(deliveryPoll)
 	}
+}
+
+// CheckDelivery fails if a detach could lose acknowledged writes: some are kept for a server
+// that is absent, and too few of the others answer to do without them.
+func (v *Volume) CheckDelivery() error {
+	v.awaitDelivery()
+	if v.failure != nil || v.Shared.KeptCells.Load() == 0 {
+		return nil
+	}
+	for _, group := range v.Shared.Map.LaggingGroups() {
+		if v.Shared.Map.MostMissing(group, func(member uint16) bool { return v.members[member].up() }) <= v.root.M {
+			continue
+		}
+		owners := v.owners(v.Shared.Map.Group(group))
+		for c := range v.Shared.Map.Lagging(group).All() {
+			if m := owners[c]; m.state == lane.Away || m.state == lane.Dead {
+				return fmt.Errorf("writes that server %s missed may be left only in this process, since other servers are missing too: bring the servers back", m)
+			}
+		}
+	}
+	return nil
 }
 
 // completeColumns finds servers for the columns of a new group that no taker has: one that
@@ -144,6 +166,7 @@ func (v *Volume) createBelatedly(group uint32, column int) bool {
 		return true
 	case err == nil:
 		v.Shared.Map.MarkCreated(group, column)
+		v.Shared.Barrier.Store(v.Shared.Map.Recorded())
 	case margin >= 0:
 		v.Shared.Map.GiveUpUncreated(group, column)
 	default:

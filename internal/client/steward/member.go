@@ -93,7 +93,7 @@ func (v *Volume) publishMembers() {
 	// The rows that a column has missed are safe only on holders that keep the annex.
 	annexed := !slices.ContainsFunc(v.members, func(m *member) bool { return v.holds(m) && m.state != lane.Lost && m.outdated() })
 	for i, m := range v.members {
-		view[i] = lane.Member{Session: m.session, State: m.state, Hopeless: m.hopeless, MayLag: annexed && !m.outdated()}
+		view[i] = lane.Member{Session: m.session, State: m.state, Hopeless: m.hopeless, Rejoins: !m.outdated(), MayLag: annexed && !m.outdated()}
 	}
 	v.Shared.Members.Store(&view)
 	v.changes++

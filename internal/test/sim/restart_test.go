@@ -159,3 +159,55 @@ func TestTheLastServerToStopDoesNotWaitForMovesThatCannotEnd(t *testing.T) {
 		t.Fatalf("after %v: %v", s.now-began, err)
 	}
 }
+
+func TestAColumnThatIsCreatedLateCountsOnlyOnceTheMapSaysSo(t *testing.T) {
+	const last = 40 // the catch-up of the other groups comes first
+	for seed := range uint64(3) {
+		s := newScene(t, seed, 1, 1, unzoned(2)...)
+		c := s.create()
+		first, second := s.servers[0], s.servers[1]
+		s.stopServers(second)
+		s.runFor(4 * time.Second)
+		s.fillGroups(c, last, 1)
+		done := false
+		c.submit(lane.KindWrite, last*s.groupBytes(), s.rowBytes(), s.row(1+last), func(err error) {
+			s.must(err)
+			done = true
+		})
+		s.await("the group", time.Minute, func() bool { return c.volume.Shared.Map.Group(last) != nil })
+		s.stopServers(first)
+		s.runFor(4 * time.Second)
+		second.start()
+		s.await("the write", time.Minute, func() bool { return done })
+		c.crash()
+		first.start()
+		c = s.try(steward.Attachment{})
+		s.must(c.err)
+		s.expectGroups(c, last+1, 1)
+		s.stop()
+	}
+}
+
+func TestADetachIsRefusedWhileKeptCellsAreTheLastCopy(t *testing.T) {
+	s := newScene(t, 1, 4, 1, unzoned(5)...)
+	c := s.create()
+	check := func() (err error) {
+		c.do(time.Minute, func() { err = c.volume.CheckDelivery() })
+		return err
+	}
+	s.fillGroups(c, 4, 1)
+	s.stopServers(s.servers[0])
+	s.fillGroups(c, 4, 20)
+	s.must(check())
+	s.servers[1].crash()
+	s.runFor(5 * time.Second)
+	if check() == nil {
+		t.Fatal("the detach may go ahead")
+	}
+	s.servers[0].start()
+	s.runFor(time.Second)
+	s.must(check())
+	s.detach(c)
+	c.crash()
+	s.expectGroups(s.try(steward.Attachment{}), 4, 20)
+}
