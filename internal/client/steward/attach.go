@@ -198,7 +198,7 @@ func (c *Steward) claimExisting(a *Attachment, claim *claim, volumes []parts) er
 	contested := c.requestEpoch(a, claim, servers)
 	if len(claim.granted) > 0 {
 		// The map is read again, now that its holders let nobody else change it.
-		claim.image, claim.contents, err = c.readMap(claim.granted)
+		claim.image, claim.contents, err = c.readMapFor(a, claim.granted)
 		claim.granted = slices.DeleteFunc(claim.granted, claim.wentBack)
 	}
 	if len(claim.granted) == 0 {
@@ -217,6 +217,15 @@ func (c *Steward) claimExisting(a *Attachment, claim *claim, volumes []parts) er
 		claim.priorUntil = 0
 	}
 	return cmp.Or(a.checkLabel(claim.open.ID, claim.contents.Root), a.checkLineage(claim.contents.Root))
+}
+
+// readMapFor lets an attach by force do without the annex.
+func (c *Steward) readMapFor(a *Attachment, volume parts) (*sparse.Image, volmap.Contents, error) {
+	image, contents, err := c.readMap(volume)
+	if a.Force && errors.Is(err, volmap.ErrNoAnnex) {
+		err = nil
+	}
+	return image, contents, err
 }
 
 func (a *Attachment) checkLabel(id uint64, root volmap.Root) error {
@@ -243,7 +252,7 @@ func (c *Steward) chooseVolume(a *Attachment, volumes []parts) (parts, error) {
 	var found volmap.Contents
 	var failure error
 	for _, volume := range volumes {
-		_, contents, err := c.readMap(volume)
+		_, contents, err := c.readMapFor(a, volume)
 		if err == nil && (!a.Force || len(volumes) > 1) {
 			err = volume.checkQuorum(contents)
 		}

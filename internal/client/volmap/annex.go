@@ -19,7 +19,8 @@ const (
 )
 
 // ErrNoAnnex means that a copy of the map lacks the annex that it depends on.
-var ErrNoAnnex = errors.New("the newest copy of the volume's map is on a server of an older release, and is not complete there")
+var ErrNoAnnex = errors.New("the newest copy of the volume's map is on a server of an older release, and is not complete there: " +
+	"bring the other servers back, or use --force at the cost of the groups that were catching up")
 
 // RecordGeneration queues a member's generation for the holders. It returns the record's number.
 func (m *Map) RecordGeneration(index uint16, generation uint64) uint64 {

@@ -112,7 +112,7 @@ type Contents struct {
 	Map         *Map
 }
 
-// Decode reads an image.
+// Decode reads an image. With ErrNoAnnex it still returns the contents, in which some groups look lost.
 func Decode(image *sparse.Image) (Contents, error) {
 	root, features, err := decodeRoot(image)
 	if err != nil {
@@ -137,7 +137,7 @@ func Decode(image *sparse.Image) (Contents, error) {
 	}
 	contents.Generations = decodeGenerations(image, len(contents.Members))
 	if features&featureMissedRows != 0 && slices.Max(contents.Generations) == 0 {
-		return Contents{}, ErrNoAnnex
+		return contents, ErrNoAnnex
 	}
 	if err := contents.Map.decodeMissed(image); err != nil {
 		return Contents{}, err
