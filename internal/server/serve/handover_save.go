@@ -18,7 +18,7 @@ type handedSave struct {
 // handedFile is a savedFile that is not busy.
 type handedFile struct {
 	ID                         uint64
-	Unread                     bool
+	Unread, Stub               bool
 	Durable, Current, Unwanted bool
 	RetryAt                    time.Duration
 }
@@ -27,7 +27,7 @@ func (e *Engine) handedFiles() (files []handedFile) {
 	for _, id := range slices.Sorted(maps.Keys(e.save.files)) {
 		file := e.save.files[id]
 		files = append(files, handedFile{
-			ID: id, Unread: file.volume == nil, Durable: file.durable, Unwanted: file.unwanted, RetryAt: file.retryAt,
+			ID: id, Unread: file.volume == nil, Stub: file.stub, Durable: file.durable, Unwanted: file.unwanted, RetryAt: file.retryAt,
 			Current: file.current && file.summary == summarize(file.volume),
 		})
 	}
@@ -38,7 +38,7 @@ func (e *Engine) handedFiles() (files []handedFile) {
 func (e *Engine) takeFiles(files []handedFile) {
 	e.save.files = map[uint64]*savedFile{}
 	for _, h := range files {
-		file := &savedFile{durable: h.Durable, unwanted: h.Unwanted, retryAt: h.RetryAt}
+		file := &savedFile{durable: h.Durable, unwanted: h.Unwanted, stub: h.Stub, retryAt: h.RetryAt}
 		switch v := e.volumes[h.ID]; {
 		case h.Unread:
 		case v == nil:

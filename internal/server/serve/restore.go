@@ -114,7 +114,10 @@ func (e *Engine) Restore(id uint64, file io.Reader) error {
 	e.countColumns(0)
 
 	v := e.newVolume(&message.Open{ID: id, Name: head.Name})
-	v.tenancy, v.epoch, v.client, v.stamp, v.logGroups = head.Tenancy, head.Epoch, head.Client, head.Stamp, head.LogGroups
+	if !head.isStub() {
+		v.tenancy = head.Tenancy
+	}
+	v.epoch, v.client, v.stamp, v.logGroups = head.Epoch, head.Client, head.Stamp, head.LogGroups
 	v.won, v.holder, v.writerName, v.owner = head.Won, head.Holder, head.Writer, head.Owner
 	v.established, v.renewedAt = true, e.now
 	if err := e.restoreBlocks(v, r); err != nil {
@@ -127,10 +130,13 @@ func (e *Engine) Restore(id uint64, file io.Reader) error {
 	if !v.detached || v.closedEpoch != v.epoch || len(v.save.queues) > 0 {
 		v.priorUntil = e.now + message.Lease // its writer may still trust a lease
 	}
-	e.save.files[id] = &savedFile{volume: v, durable: true, current: true, summary: summarize(v)}
-	if v.hasLog() {
+	e.save.files[id] = &savedFile{volume: v, durable: true, current: true, summary: summarize(v), stub: head.isStub()}
+	switch {
+	case head.isStub():
+		e.config.Logger.Debug("restored the stub of a volume", "volume", v.name)
+	case v.hasLog():
 		e.config.Logger.Info("serving a saved write-back log again", "volume", v.name, "writer", v.writerName)
-	} else {
+	default:
 		e.config.Logger.Info("serving a saved volume again", "volume", v.name)
 	}
 	return nil

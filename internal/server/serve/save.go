@@ -100,7 +100,9 @@ type savedFile struct {
 	busy bool
 	// unwanted says that a request waits for its removal.
 	unwanted bool
-	retryAt  time.Duration
+	// stub says that it is known to be only a stub, which no change makes wrong.
+	stub    bool
+	retryAt time.Duration
 }
 
 // draft is a save under way.
@@ -108,6 +110,7 @@ type draft struct {
 	volume    *volume
 	summary   summary
 	logOnly   bool
+	stub      bool
 	offset    int64
 	nextGroup uint32
 	appends   int // those that are pending
@@ -286,7 +289,7 @@ func (e *Engine) startDraft() {
 		s.buffers = nil
 		return
 	}
-	s.draft = &draft{volume: v, summary: summarize(v), logOnly: s.stop.mode != SaveAll}
+	s.draft = &draft{volume: v, summary: summarize(v), logOnly: s.stop.mode != SaveAll, stub: e.stubSuffices(v)}
 	e.updateKernel(v)
 }
 
@@ -320,12 +323,12 @@ func (e *Engine) continueDraft() bool {
 		e.discardDraft()
 	case !d.complete && d.appends < maxAppends:
 		data := e.appendBlocks(s.takeBuffer(), d)
-		e.startOp(FileOp{Action: FileAppend, ID: d.volume.id, IsLog: d.volume.hasLog(), Offset: d.offset, Data: data}, d)
+		e.startOp(FileOp{Action: FileAppend, ID: d.volume.id, IsLog: d.volume.hasLog() && !d.stub, Offset: d.offset, Data: data}, d)
 		d.offset += int64(len(data))
 		d.appends++
 	case d.complete && d.appends == 0:
 		file := cmp.Or(s.files[d.volume.id], &savedFile{volume: d.volume})
-		file.busy, file.current = true, false
+		file.busy, file.current, file.stub = true, false, d.stub
 		s.files[d.volume.id] = file
 		s.draft, s.tendAt = nil, 0
 		e.startOp(FileOp{Action: FileCommit, ID: d.volume.id}, d)
@@ -364,7 +367,7 @@ func (e *Engine) finishOp(op pendingOp, err error) {
 		s.buffers = append(s.buffers, op.Data)
 		if err != nil && op.draft == s.draft {
 			e.discardDraft()
-			e.noteFailedSave(op.draft.volume, err)
+			e.noteFailedSave(op.draft, err)
 		}
 	case FileCommit:
 		e.finishCommit(op.draft, err)
@@ -379,18 +382,26 @@ func (e *Engine) finishCommit(d *draft, err error) {
 	file := e.save.files[v.id]
 	file.busy = false
 	if err != nil {
-		e.noteFailedSave(v, err)
+		e.noteFailedSave(d, err)
 		return
 	}
 	file.durable, file.current, file.summary = true, true, d.summary
-	if d.logOnly {
+	switch {
+	case d.stub:
+		e.config.Logger.Debug("saved the stub of a volume", "volume", v.name)
+	case d.logOnly:
 		e.config.Logger.Info("saved a write-back log", "volume", v.name, "writer", v.writerName)
-	} else {
+	default:
 		e.config.Logger.Info("saved a volume", "volume", v.name)
 	}
 }
 
-func (e *Engine) noteFailedSave(v *volume, err error) {
+func (e *Engine) noteFailedSave(d *draft, err error) {
+	v := d.volume
+	if d.stub {
+		e.noteFailedStub(v, err)
+		return
+	}
 	v.save.retryAt = e.now + saveRetry
 	if e.save.stop.mode == serving {
 		e.config.Logger.Error("cannot save a write-back log, which stays in memory", "volume", v.name, "error", err)
@@ -401,7 +412,9 @@ func (e *Engine) noteFailedSave(v *volume, err error) {
 
 func (e *Engine) finishRemoval(id uint64, err error) {
 	file := e.save.files[id]
-	if err != nil {
+	if err != nil && file.stub {
+		e.config.Logger.Warn("cannot remove the stub of a volume, and goes on without that", "error", err)
+	} else if err != nil {
 		file.busy, file.unwanted, file.retryAt = false, false, e.now+saveRetry
 		e.config.Logger.Error("cannot remove a saved file, so this server stays out of its volume: make the directory writable", "error", err)
 		return

@@ -148,9 +148,16 @@ func (e *Engine) appendBlocks(buffer []byte, d *draft) []byte {
 func (e *Engine) writeHead(w *blockWriter, d *draft) {
 	v := d.volume
 	w.add(binary.LittleEndian.AppendUint32([]byte(savedMagic), savedVersion))
-	w.block(blockVolume, encode(d.summary.savedVolume))
-	w.block(blockStanding, encode(d.summary.savedStanding))
+	head := d.summary
+	if d.stub {
+		head = head.asStub()
+	}
+	w.block(blockVolume, encode(head.savedVolume))
+	w.block(blockStanding, encode(head.savedStanding))
 	w.block(blockHealth, message.Append(nil, v.health.reported))
+	if d.stub {
+		return
+	}
 	for from := uint64(0); v.copy != nil && from < sparse.MaxBytes; {
 		var extents []byte
 		extents, from = v.copy.AppendChunks(nil, from, maxBlockBytes)

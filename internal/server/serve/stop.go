@@ -12,7 +12,7 @@ type StopMode uint8
 
 const (
 	serving StopMode = iota
-	// SaveAll saves every part of a volume that may be needed.
+	// SaveAll saves every part of a volume that may be needed, and tries to leave stubs of the others.
 	SaveAll
 	// SaveLogs saves only the write-back logs, and only if there is a StateDir.
 	SaveLogs
@@ -72,16 +72,15 @@ func (e *Engine) Resume() {
 }
 
 // unsaved reports whether a stop would have to write a file for a volume.
-func (e *Engine) unsaved(v *volume) bool {
+func (e *Engine) unsaved(v *volume) bool { return !e.stubSuffices(v) && !e.hasCurrentFile(v) }
+
+func (e *Engine) hasCurrentFile(v *volume) bool {
 	file := e.save.files[v.id]
-	if file == nil {
-		return v.needed()
-	}
-	return !file.current || file.summary != summarize(v)
+	return file != nil && file.current && file.summary == summarize(v)
 }
 
 // nextToSave returns nil if a stop has nothing more to begin. Logs come first: a disk
-// elsewhere is not whole without its log.
+// elsewhere is not whole without its log. Stubs come last, and take only the room that is left.
 func (e *Engine) nextToSave() (next *volume) {
 	s := &e.save
 	if e.config.StateDir == nil {
@@ -96,6 +95,9 @@ func (e *Engine) nextToSave() (next *volume) {
 		case next == nil && s.stop.mode == SaveAll:
 			next = v
 		}
+	}
+	if next == nil && s.stop.mode == SaveAll {
+		return e.nextStub()
 	}
 	return next
 }
