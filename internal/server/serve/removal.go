@@ -66,11 +66,15 @@ func (e *Engine) freeDestroyed() {
 	}
 }
 
+// expires reports whether the client TTL applies. It does not to a restored part that nobody
+// has opened since: its writer may have detached, on servers that are still down.
+func (v *volume) expires() bool { return !v.detached && v.renewals > 0 }
+
 // purge deletes the volumes whose writer vanished long ago.
 func (e *Engine) purge() {
 	for _, id := range e.volumeIDs() {
 		v := e.volumes[id]
-		if v.detached || e.now-v.renewedAt < e.config.ClientTTL {
+		if !v.expires() || e.now-v.renewedAt < e.config.ClientTTL {
 			continue
 		} else if v.hasLog() {
 			e.purgeCache(v)

@@ -233,9 +233,22 @@ func TestAFileThatWasNotRestoredIsSetAsideBeforeANewTenancy(t *testing.T) {
 	}
 }
 
-func TestTheFileOfAPurgedVolumeIsRemoved(t *testing.T) {
-	r, _ := withPages(t)
+func TestARestoredPartIsPurgedOnlyAfterItHasBeenOpened(t *testing.T) {
+	r, c := withPages(t)
 	r.restart()
+	r.reload()
+	r.wait(testTTL)
+	r.wait(message.AnnounceInterval)
+	r.expectFiles(1)
+	if listed := r.dial().volumes(); len(listed) != 1 || listed[0].PurgeInSeconds != 0 {
+		t.Fatalf("the server lists %+v", listed)
+	}
+	r.reopen(c, opening(1, 1))
+	if err := r.stop(SaveAll); err != nil {
+		t.Fatal(err)
+	}
+	r.Resume()
+	r.expectFiles(1)
 	r.wait(testTTL)
 	r.wait(message.AnnounceInterval)
 	r.expectFiles(0)

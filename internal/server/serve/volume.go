@@ -209,7 +209,7 @@ func (e *Engine) list(payload []byte) ([]byte, wire.Status) {
 			LeaseMillis: e.millisUntil(v.leaseUntil), Established: v.exists(), Name: v.name, Writer: v.writerName,
 			Unwanted: e.unwanted(v), Holder: v.holder, Stranded: v.stranded, Unattended: v.unattended, Owner: v.owner, Traffic: v.traffic,
 		}
-		if !v.detached && !v.hasLog() && entry.LeaseMillis == 0 {
+		if v.expires() && !v.hasLog() && entry.LeaseMillis == 0 {
 			entry.PurgeInSeconds = uint32(min(max((e.config.ClientTTL-(e.now-v.renewedAt))/time.Second, 1), math.MaxUint32))
 		}
 		found = append(found, entry)
