@@ -19,7 +19,8 @@ var errNotServing = errors.New("the server has stopped")
 type savedState struct {
 	dir      *statedir.Dir // may be nil
 	logger   *slog.Logger
-	onlyLogs atomic.Bool // at the end
+	saveMode serve.StopMode // of Save
+	onlyLogs atomic.Bool    // at the end
 
 	// link wakes the serving goroutine, and progress does once that has left the link.
 	link     atomic.Pointer[wire.Link]
@@ -33,7 +34,11 @@ type savedState struct {
 func (s *savedState) open(config *Config) (err error) {
 	s.logger = config.Logger
 	s.progress, s.errands, s.ended = make(chan struct{}, 1), make(chan func(), 1), make(chan struct{})
-	s.onlyLogs.Store(config.StateDir == "")
+	s.saveMode = serve.SaveAll
+	if config.StateDir == "" {
+		s.saveMode = serve.SaveLogsOrFail // the spill directory takes no other pages
+		s.onlyLogs.Store(true)
+	}
 	if config.StateDir == "" && config.SpillDir == "" {
 		return nil
 	}
@@ -101,6 +106,9 @@ func (s *Server) Save(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if s.state.saveMode != serve.SaveAll && otherBytes > 0 {
+		return serve.ErrNoStateDir
+	}
 	if s.state.dir != nil {
 		if err := s.state.dir.CheckRoom(logBytes, otherBytes); err != nil {
 			return err
@@ -108,7 +116,7 @@ func (s *Server) Save(ctx context.Context) error {
 	}
 	outcome := make(chan error, 1)
 	err = s.whileServing(func() {
-		s.engine.Stop(serve.SaveAll)
+		s.engine.Stop(s.state.saveMode)
 		s.state.outcome = outcome
 	})
 	if err != nil {

@@ -42,3 +42,17 @@ func TestTwoServersCannotShareTheirFiles(t *testing.T) {
 	_, err = server.New(config)
 	expectError(t, err, "another server", "--name")
 }
+
+func TestSaveKeepsVolumesOutOfTheSpillDirectory(t *testing.T) {
+	config := withSavedVolume(t)
+	config.StateDir, config.SpillDir = "", config.StateDir
+	s, err := server.New(config)
+	must(t, err)
+	serve(t, s)
+	own := filepath.Join(config.SpillDir, "s1")
+	must(t, os.RemoveAll(own))
+	expectError(t, s.Save(t.Context()), "no state directory")
+	if files, _ := filepath.Glob(own + "/*"); len(files) > 0 {
+		t.Errorf("it saved %v", files)
+	}
+}

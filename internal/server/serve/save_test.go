@@ -257,6 +257,18 @@ func TestARestoredPartIsPurgedOnlyAfterItHasBeenOpened(t *testing.T) {
 	}
 }
 
+func TestAServerWithOnlyASpillDirectorySavesOnlyLogs(t *testing.T) {
+	r, _ := withPages(t)
+	if err := r.stop(SaveLogsOrFail); !errors.Is(err, ErrNoStateDir) || len(r.dir.files) > 0 {
+		t.Errorf("%d files were saved, with %v", len(r.dir.files), err)
+	}
+	r.Resume()
+	r.volumes[1].logGroups, r.volumes[1].established = 1, true
+	if err := r.stop(SaveLogsOrFail); err != nil || len(r.dir.files) != 1 {
+		t.Errorf("%d logs were saved, with %v", len(r.dir.files), err)
+	}
+}
+
 func TestAFullServerRestoresWhatItSavedAndASmallerOneNothing(t *testing.T) {
 	r := newSavingRig(t, 16<<20)
 	defer func() { r.Close() }()

@@ -16,6 +16,8 @@ const (
 	SaveAll
 	// SaveLogs saves only the write-back logs, and only if there is a StateDir.
 	SaveLogs
+	// SaveLogsOrFail is SaveLogs, but fails if a part that may be needed is left unsaved.
+	SaveLogsOrFail
 )
 
 type stopState struct {
@@ -34,7 +36,7 @@ func (s *stopState) fail(v *volume, err error) {
 func (e *Engine) Stop(mode StopMode) {
 	s := &e.save
 	s.stop, s.tendAt = stopState{mode: mode, failed: map[uint64]bool{}}, 0
-	if s.draft != nil && s.draft.logOnly != (mode == SaveLogs) {
+	if s.draft != nil && s.draft.logOnly != (mode != SaveAll) {
 		e.discardDraft()
 	}
 	for _, file := range s.files {
@@ -52,7 +54,8 @@ func (e *Engine) Stopped() (done bool, err error) {
 		return false, nil
 	}
 	for _, v := range e.volumes {
-		if e.config.StateDir == nil && s.stop.mode == SaveAll && e.unsaved(v) {
+		hasPlace := e.config.StateDir != nil && (s.stop.mode == SaveAll || v.hasLog())
+		if !hasPlace && s.stop.mode != SaveLogs && e.unsaved(v) {
 			return true, ErrNoStateDir
 		}
 	}
