@@ -8,11 +8,15 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/memx/memx/internal/server/table"
+	"github.com/memx/memx/internal/units"
 )
 
 const tooLargeWarning = "larger than the room"
@@ -20,10 +24,11 @@ const tooLargeWarning = "larger than the room"
 // thinMount is a filesystem that is much larger than its three servers.
 type thinMount struct {
 	*cluster
-	disk   *disk
-	dir    string
-	flags  []string
-	random *rand.ChaCha8
+	disk       *disk
+	dir        string
+	flags      []string
+	random     *rand.ChaCha8
+	quotaBytes int64 // on each server, or 0
 	// kept is the files that were synced and must stay.
 	kept map[string][]byte
 }
@@ -44,6 +49,9 @@ func newThinMount(t *testing.T, config thinConfig) *thinMount {
 	}
 	m := &thinMount{cluster: c, dir: filepath.Join(c.dir, "mnt"), random: rand.NewChaCha8([32]byte{1}), kept: map[string][]byte{}}
 	m.flags = append([]string{"--size", cmp.Or(config.size, "1G"), "--mount", m.dir}, config.flags...)
+	var err error
+	m.quotaBytes, err = units.ParseSize(cmp.Or(config.quota, "0"))
+	must(t, err)
 	m.attach()
 	m.keep(mib)
 	return m
@@ -123,15 +131,35 @@ func (m *thinMount) fill(fill filler) {
 // empty deletes what fill wrote. The inode tables and the journal keep some memory.
 func (m *thinMount) empty() {
 	m.t.Helper()
-	full := m.client.status().total().UsedBytes
-	if full < 48*mib {
-		m.t.Errorf("the servers hold only %d bytes of a full filesystem", full)
+	full := m.client.status().total()
+	// A quota counts each column as a whole MiB, however little of it is written.
+	columns := full.IndexBytes / table.RecordBytes
+	if full.UsedBytes < 48*mib && (m.quotaBytes == 0 || columns*mib < 2*m.quotaBytes) {
+		m.t.Errorf("the servers hold only %d bytes in %d columns of a full filesystem", full.UsedBytes, columns)
 	}
 	must(m.t, os.RemoveAll(filepath.Join(m.dir, "fill")))
 	must(m.t, m.sync())
 	m.keep(mib)
-	m.client.awaitUsedAtMost(40 * mib)
+	if slices.Contains(m.flags, "--parity-log") {
+		m.expectRoomFor(24 * mib) // a log cleans dead pages away only when it needs their room
+	} else {
+		m.client.awaitUsedAtMost(40 * mib)
+	}
 	m.expectSound()
+}
+
+// expectRoomFor waits until a file of some size can be written and synced, and deletes it again.
+func (m *thinMount) expectRoomFor(size int) {
+	m.t.Helper()
+	path, data := filepath.Join(m.dir, "trial"), m.fresh(size)
+	eventually(m.t, func() error {
+		file, err := os.Create(path)
+		if err != nil {
+			return err
+		}
+		return errors.Join(writeAndSync(file, data, 0), file.Close(), os.Remove(path))
+	})
+	_ = m.sync() // it reports the trials that failed
 }
 
 func (m *thinMount) expectSound() {

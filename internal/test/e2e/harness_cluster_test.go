@@ -154,6 +154,7 @@ type serverReport struct {
 	CapacityBytes int64  `json:"capacity_bytes"`
 	UsedBytes     int64  `json:"used_bytes"`
 	LogicalBytes  int64  `json:"logical_bytes"`
+	IndexBytes    int64  `json:"index_bytes"`
 	ReadsKernel   int64  `json:"reads_kernel"`
 	ReadsUser     int64  `json:"reads_user"`
 	WritesKernel  int64  `json:"writes_kernel"`
@@ -186,6 +187,7 @@ func (r report) total() (sum serverReport) {
 		sum.CapacityBytes += s.CapacityBytes
 		sum.UsedBytes += s.UsedBytes
 		sum.LogicalBytes += s.LogicalBytes
+		sum.IndexBytes += s.IndexBytes
 		sum.ReadsKernel += s.ReadsKernel
 		sum.ReadsUser += s.ReadsUser
 		sum.WritesKernel += s.WritesKernel
