@@ -83,7 +83,7 @@ scale:
 	go test -count=1 -timeout 0 -v ./internal/test/sim -run TestScale -scale 200
 
 # The tests with the tag `long` would take `make test` past a quarter of an hour.
-test-long: deps
+test-long: deps $(NFPM)
 	@scripts/install-packages.sh git man-db zsh
 	@scripts/old-release.sh >/dev/null
 	CI=true go test -count=1 -tags long -parallel 1 -timeout 60m -v ./internal/test/e2e -run TestLong -restart-seed $(FIRST_SEED)
