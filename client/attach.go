@@ -38,7 +38,9 @@ const (
 	// keepBytes holds the cells that absent servers have missed, and takes memory only as it
 	// is used. Swap has less, since it locks all of it.
 	keepBytes     = 64 << 20
-	swapKeepBytes = 4 << 20
+	swapKeepBytes = 3 << 20
+	// swapOps makes up for that.
+	swapOps = 48
 )
 
 // Config says which volume to attach, and how.
@@ -87,7 +89,7 @@ type Config struct {
 	EncryptionKey rmap.Key
 	// AvoidOwnHost puts nothing on the servers in this network namespace. A host that
 	// swaps to itself gains no memory, and can deadlock. Since such a volume is swap, it
-	// also keeps less of what absent servers have missed: 4 MiB in place of 64 MiB.
+	// also keeps less of what absent servers have missed: 3 MiB in place of 64 MiB, and has fewer rows under way.
 	AvoidOwnHost bool
 
 	meters *meters // nil for a caretaker
@@ -122,6 +124,14 @@ func (c *Config) keepBytes() int {
 		return swapKeepBytes
 	}
 	return keepBytes
+}
+
+// ops returns a lane's limit on rows under way, or 0 for the usual one.
+func (c *Config) ops() int {
+	if c.AvoidOwnHost {
+		return swapOps
+	}
+	return 0
 }
 
 func (c *Config) lineage() (uint64, error) {
@@ -216,7 +226,7 @@ func attachRemote(ctx context.Context, cluster Cluster, config *Config, a stewar
 			bufferBytes = 0 // a layer has its own
 		}
 		return v.drivers[queue].start(lane.Config{
-			Shared: shared, Queue: uint8(queue), BufferBytes: bufferBytes, Timeout: config.IOTimeout, Retransmits: retransmits,
+			Shared: shared, Queue: uint8(queue), BufferBytes: bufferBytes, Ops: config.ops(), Timeout: config.IOTimeout, Retransmits: retransmits,
 			ReadAheadBytes: max(cmp.Or(config.ReadAheadBytes, defaultReadAheadBytes), 0), Schedule: config.Schedule,
 		})
 	}

@@ -30,7 +30,7 @@ type Config struct {
 	BufferBytes int64
 	// KeepMemory is for the cells that servers have missed. It is touched only as it is needed.
 	KeepMemory []byte
-	// Ops is the number of rows that may be under way, at least 4. 0 picks it by the code.
+	// Ops, unless 0, limits the rows that may be under way, to at least 4. A wide code has fewer anyway.
 	Ops int
 	// ReadAheadBytes is how far a run of reads is followed in advance; 0 is not at all.
 	ReadAheadBytes int64

@@ -126,7 +126,7 @@ type attempt struct {
 
 func (l *Lane) makeOps() {
 	width := l.code.K + l.code.M
-	l.ops = make([]op, min(cmp.Or(l.config.Ops, max(opCells/(2*width), minOps)), wire.Contexts))
+	l.ops = make([]op, min(cmp.Or(l.config.Ops, wire.Contexts), max(opCells/(2*width), minOps), wire.Contexts))
 	l.runnable = make([]*op, 0, 2*len(l.ops))
 	cells := make([]wire.Cell, len(l.ops)*2*width)
 	for i := len(l.ops) - 1; i >= 0; i-- {

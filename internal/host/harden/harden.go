@@ -25,8 +25,9 @@ const (
 	spareThreads = 16
 	// The heap gets spareBytes beyond its use at the start, and is collected
 	// before its garbage outgrows that.
-	spareBytes = 8 << 20
-	gcPercent  = 20
+	spareBytes      = 8 << 20
+	sparePieceBytes = 64 << 10
+	gcPercent       = 20
 	// The runtime maps tables of more than hugeTableBytes and touches a page or two of them.
 	hugeTableBytes = 16 << 20
 	// Only the runtime runs on a thread's own stack, and is content with a quarter of usedStackBytes.
@@ -128,8 +129,12 @@ func Lock() (lockedBytes int64, err error) {
 	debug.SetGCPercent(gcPercent)
 	makeThreads()
 	runtime.GC()
-	spare := make([]byte, spareBytes)
-	if err := populate(uintptr(unsafe.Pointer(&spare[0]))); err != nil {
+	// In pieces, the spare fills the heap's holes first, and the heap grows by no more than it lacks.
+	spare := make([][]byte, spareBytes/sparePieceBytes)
+	for i := range spare {
+		spare[i] = make([]byte, sparePieceBytes)
+	}
+	if err := populate(uintptr(unsafe.Pointer(&spare[0][0]))); err != nil {
 		return 0, fmt.Errorf("cannot bring this process into memory: %w; free some, and try again", err)
 	}
 	runtime.KeepAlive(spare)
