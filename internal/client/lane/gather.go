@@ -30,9 +30,7 @@ func (l *Lane) read(o *op) {
 	if o.suspect && o.lost != 0 && o.repairs < maxRepairs && len(l.free) > 0 {
 		// The repair ahead of it may have met servers that have come back since.
 		o.repairs++
-		l.unlock(o)
-		l.repairIfSuspect(&o.span)
-		l.lock(o)
+		l.yieldToRepair(o)
 		return
 	}
 	err := l.deliver(o)

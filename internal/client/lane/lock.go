@@ -24,9 +24,22 @@ func (l *Lane) lock(o *op) {
 }
 
 func (l *Lane) unlock(o *op) {
-	if !o.locked {
-		return
+	if o.locked {
+		l.leaveRow(o)
+		l.noteIdle(o)
 	}
+}
+
+// yieldToRepair puts a read behind a new repair of its row. The read never counts as
+// having left, or a waiting hold would end and the group could change under both.
+func (l *Lane) yieldToRepair(o *op) {
+	l.leaveRow(o)
+	l.repairIfSuspect(&o.span)
+	l.lock(o)
+}
+
+// leaveRow takes an op off its row, and starts those that waited for it.
+func (l *Lane) leaveRow(o *op) {
 	o.locked = false
 	bucket := &l.locks[bucketOf(o.at)%lockBuckets]
 	link := bucket
@@ -46,5 +59,4 @@ func (l *Lane) unlock(o *op) {
 			break
 		}
 	}
-	l.noteIdle(o)
 }

@@ -108,6 +108,46 @@ func TestATornRowWaitsForTheServerThatCanProveIt(t *testing.T) {
 	}
 }
 
+func TestAGroupIsNotDeletedUnderAReadThatWaitsForARepair(t *testing.T) {
+	for allowance := range 14 {
+		s := newScene(t, 1, 2, 1, unzoned(3)...)
+		c := s.create()
+		s.fillGroups(c, 1, 1)
+		written, bystander, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1), s.serverOf(c, 0, 2)
+		s.cuts[[2]*host{c.host, parity.host}]++
+		c.submit(lane.KindWrite, 0, wire.PageBytes, s.row(2)[:wire.PageBytes], func(error) {})
+		s.await("the data to land", time.Second, func() bool { return written.engine.Describe().WritesUser == 2 })
+		c.crash()
+		bystander.unplugged++
+		c = s.try(steward.Attachment{})
+		s.must(c.err)
+		s.runFor(10 * time.Second)
+		// Only so many frames of reads reach the servers, which stops the repairs at each point in turn.
+		allowed := 0
+		s.tap = func(frame []byte) bool {
+			var m wire.Message
+			if m.Parse(frame) != nil || m.Op != wire.OpRead || wire.MAC(frame) == c.addr {
+				return false
+			}
+			allowed--
+			return allowed < 0
+		}
+		answered := false
+		c.submit(lane.KindRead, wire.PageBytes, wire.PageBytes, make([]byte, wire.PageBytes), func(err error) {
+			answered = true
+			if err != nil && c.volume.Shared.Map.Group(0) == nil {
+				t.Errorf("after %d frames the group was deleted under a read: %v", allowance, err)
+			}
+		})
+		c.submit(lane.KindDiscard, 0, s.groupBytes(), nil, func(error) {})
+		s.runFor(10 * time.Millisecond)
+		allowed = allowance
+		s.runFor(500 * time.Millisecond)
+		s.tap = nil
+		s.await("the read and the discard", time.Minute, func() bool { return answered && c.volume.Shared.Map.Group(0) == nil })
+	}
+}
+
 func TestAnUnavailableGroupHoldsNoOtherUp(t *testing.T) {
 	const groups = 40
 	for seed := range uint64(25) {
