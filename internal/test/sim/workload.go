@@ -69,11 +69,17 @@ func registerBytes(offset int64) int64 {
 func (r *run) rowBytes() int64   { return int64(r.k) * wire.PageBytes }
 func (r *run) groupBytes() int64 { return r.rowBytes() * wire.Rows }
 
+// goesOn reports whether a writer makes further requests. Once more servers are lost than the
+// code covers, each may rightly wait out its timeout, and a series of them would pass for a hang.
+func (r *run) goesOn(w *writer) bool {
+	return w.writing() && !w.leaving && (!r.calming || !r.overwhelmed)
+}
+
 // burst has a writer make some requests, several at a time.
 func (r *run) burst(w *writer, requests int) {
 	var next func()
 	next = func() {
-		if requests--; requests >= 0 && w.writing() && !w.leaving && w.busy < maxBusy {
+		if requests--; requests >= 0 && r.goesOn(w) && w.busy < maxBusy {
 			r.request(w, func() { r.after(r.upTo(oneOf(r.world, 1, 1, 500*time.Microsecond)), next) })
 		}
 	}
@@ -108,7 +114,7 @@ func (r *run) request(w *writer, then func()) {
 
 // scan reads pages a stride apart, one after another, which starts read-ahead.
 func (r *run) scan(w *writer, groupOffset int64, page, stride int, then func()) {
-	if page < 0 || page >= int(r.usedRows)*r.k || !w.writing() || w.leaving {
+	if page < 0 || page >= int(r.usedRows)*r.k || !r.goesOn(w) {
 		then()
 		return
 	}
