@@ -60,6 +60,9 @@ wrong_bytes "the version check" $serve/page.go \
 wrong_bytes "fencing" $serve/volume.go \
   '/^func (e \*Engine) open/,/^}/{/e.fence(v)/d; /v.priorUntil = /d}'
 
+scenario "a read's hold on its group between repairs" $lane/lock.go \
+  '/^func (l \*Lane) yieldToRepair/,/^}/s/l.leaveRow(o)/l.unlock(o)/' TestAGroupIsNotDeletedUnderAReadThatWaitsForARepair
+
 wrong_bytes "the mark on a missed row" $lane/missed.go \
   's/l.markMissed(o, lagging)/o.reached |= lagging/'
 lost_data "kept cells" $lane/kept.go \
@@ -104,7 +107,7 @@ scenario "keeping the file during a replay" $steward/join.go \
 scenario "generations" $steward/join.go \
   's/if generation > m.generation {/if false {/' TestAnOldFileIsNeverRead
 scenario "contexts that outlive their connection" $serve/volume.go \
-  's/return v.writer != nil && v.epoch == open.Epoch/return false \&\& v.epoch == open.Epoch/' TestAWriteWhoseReplyIsLostInARestartIsCarriedOutOnce
+  's/ && len(v.queues()) == int(open.Queues)/ \&\& false/' TestAWriteWhoseReplyIsLostInARestartIsCarriedOutOnce
 scenario "telling servers apart by name" $steward/member.go \
   's/ && (m.name == message.Text{} || m.name == s.info.Name)//' TestANewServerAtAStoppedOnesAddressIsNotThatServer
 

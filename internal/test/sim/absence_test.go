@@ -225,12 +225,18 @@ func TestAWriteThatPassedAServerOverCannotLandLate(t *testing.T) {
 	c.submit(lane.KindWrite, s.groupBytes(), s.rowBytes(), s.row(9), func(error) {})
 	s.runFor(time.Millisecond)
 	absent.unplugged++
-	// Of three rows at once, the last takes a context that no later write uses.
-	s.must(s.io(c, lane.KindWrite, 0, slices.Concat(s.row(2), s.row(3), s.row(4))))
+	// Eight rows at once take contexts that no later write uses.
+	s.must(s.io(c, lane.KindWrite, 0, slices.Repeat(s.row(99), 8)))
 	late := slices.Clone(delayed)
-	model := s.writeRows(c, 1, 3)
+	model := s.writeRows(c, 1, 8)
 	absent.unplugged--
-	s.await("the catch-up", time.Minute, func() bool { return c.volume.Shared.Map.Group(0).Stale() == 0 })
+	// Beside reads, the catch-up too has only a few rows under way.
+	for end := s.now + time.Second; c.volume.Shared.Map.Group(0).Stale() != 0; s.runFor(time.Millisecond) {
+		s.must(s.io(c, lane.KindRead, 0, s.row(0)))
+		if s.now > end {
+			t.Fatal("the server does not catch up")
+		}
+	}
 	for _, frame := range late {
 		s.carry(absent.host, frame)
 	}
