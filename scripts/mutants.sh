@@ -63,6 +63,9 @@ wrong_bytes "fencing" $serve/volume.go \
 scenario "a read's hold on its group between repairs" $lane/lock.go \
   '/^func (l \*Lane) yieldToRepair/,/^}/s/l.leaveRow(o)/l.unlock(o)/' TestAGroupIsNotDeletedUnderAReadThatWaitsForARepair
 
+scenario "another try for a flush with the reserve" $lane/write.go \
+  's/ && !l.predatesReserve(o)//' TestAFlushWithTheReserveOutlivesRowsThatWereSentWithout
+
 wrong_bytes "the mark on a missed row" $lane/missed.go \
   's/l.markMissed(o, lagging)/o.reached |= lagging/'
 lost_data "kept cells" $lane/kept.go \

@@ -104,6 +104,7 @@ type attempt struct {
 	suspect     bool // the row may be torn
 	thorough    bool // every cell is read and checked
 	copied      bool
+	unreserved  bool          // it has sent a buffered row without asking for the reserve
 	deltas      bool          // the parities are sent as changes
 	reread      bool          // old holds the row as the op leaves it
 	resume      phase         // what phaseReread interrupted

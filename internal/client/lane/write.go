@@ -290,7 +290,7 @@ func (l *Lane) commit(o *op) {
 	// A column that fits nowhere once it has grown would move round for ever.
 	circling := o.moves > len(o.old)+1
 	o.noRoom = o.noRoom || circling && l.shared.Overflow == nil
-	if o.noRoom && o.full != 0 || o.task != taskWrite || o.request == nil && o.entry == nil {
+	if o.noRoom && o.full != 0 && !l.predatesReserve(o) || o.task != taskWrite || o.request == nil && o.entry == nil {
 		l.finish(o, ErrFull)
 		return
 	}
