@@ -73,6 +73,23 @@ func TestACancelledAttachLeavesTheVolumeDetached(t *testing.T) {
 	s.must(s.try(steward.Attachment{}).err)
 }
 
+// inheritTornRow has a writer crash between a row's first page and its parity, and unplugs
+// the server of the second page. It returns the next writer, and that server.
+func (s *scene) inheritTornRow() (*client, *server) {
+	s.t.Helper()
+	c := s.create()
+	s.fillGroups(c, 1, 1)
+	written, bystander, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1), s.serverOf(c, 0, 2)
+	s.cuts[[2]*host{c.host, parity.host}]++
+	c.submit(lane.KindWrite, 0, wire.PageBytes, s.row(2)[:wire.PageBytes], func(error) {})
+	s.await("the data to land", time.Second, func() bool { return written.engine.Describe().WritesUser == 2 })
+	c.crash()
+	bystander.unplugged++
+	c = s.try(steward.Attachment{})
+	s.must(c.err)
+	return c, bystander
+}
+
 func TestATornRowWaitsForTheServerThatCanProveIt(t *testing.T) {
 	for _, absence := range []time.Duration{time.Minute, time.Hour} {
 		s := newScene(t, 1, 2, 1, unzoned(5)...)
@@ -81,16 +98,7 @@ func TestATornRowWaitsForTheServerThatCanProveIt(t *testing.T) {
 			server.clientTTL = 24 * time.Hour
 			server.start()
 		}
-		c := s.create()
-		s.fillGroups(c, 1, 1)
-		written, bystander, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1), s.serverOf(c, 0, 2)
-		s.cuts[[2]*host{c.host, parity.host}]++
-		c.submit(lane.KindWrite, 0, wire.PageBytes, s.row(2)[:wire.PageBytes], func(error) {})
-		s.await("the data to land", time.Second, func() bool { return written.engine.Describe().WritesUser == 2 })
-		c.crash()
-		bystander.unplugged++
-		c = s.try(steward.Attachment{})
-		s.must(c.err)
+		c, bystander := s.inheritTornRow()
 		s.runFor(min(absence, 6*time.Minute))
 		page := make([]byte, wire.PageBytes)
 		if err := s.io(c, lane.KindRead, wire.PageBytes, page); !errors.Is(err, lane.ErrLost) {
@@ -111,16 +119,7 @@ func TestATornRowWaitsForTheServerThatCanProveIt(t *testing.T) {
 func TestAGroupIsNotDeletedUnderAReadThatWaitsForARepair(t *testing.T) {
 	for allowance := range 14 {
 		s := newScene(t, 1, 2, 1, unzoned(3)...)
-		c := s.create()
-		s.fillGroups(c, 1, 1)
-		written, bystander, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1), s.serverOf(c, 0, 2)
-		s.cuts[[2]*host{c.host, parity.host}]++
-		c.submit(lane.KindWrite, 0, wire.PageBytes, s.row(2)[:wire.PageBytes], func(error) {})
-		s.await("the data to land", time.Second, func() bool { return written.engine.Describe().WritesUser == 2 })
-		c.crash()
-		bystander.unplugged++
-		c = s.try(steward.Attachment{})
-		s.must(c.err)
+		c, _ := s.inheritTornRow()
 		s.runFor(10 * time.Second)
 		// Only so many frames of reads reach the servers, which stops the repairs at each point in turn.
 		allowed := 0
