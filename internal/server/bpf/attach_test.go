@@ -153,15 +153,10 @@ func exchangePages(t *testing.T, server, peer *host, path table.Kernel) {
 	defer peerLink.Close()
 	engine := newEngine(server.iface, path, serverLink.Send)
 	defer engine.Close()
-	c := connect(t, peer.iface, server.iface.Addr(), func(frame []byte) (replies [][]byte) {
-		peerLink.Send([][]byte{frame})
-		for deadline := time.Now().Add(5 * time.Second); replies == nil && time.Now().Before(deadline); runtime.Gosched() {
-			serverLink.Receive(8, func(frame []byte) { engine.Receive(0, frame) })
-			engine.Tick(0)
-			peerLink.Receive(8, func(frame []byte) { replies = append(replies, slices.Clone(frame)) })
-		}
-		return replies
-	})
+	c := connect(t, peer.iface, server.iface.Addr(), exchangeOver(peerLink, func() {
+		serverLink.Receive(8, func(frame []byte) { engine.Receive(0, frame) })
+		engine.Tick(0)
+	}))
 	c.pads = path.Shared().Pad.Load() != 0
 	c.control(wire.OpCreate, 0, nil)
 	c.write(0, 0, pattern(0))
@@ -312,4 +307,16 @@ func TestPrivileges(t *testing.T) {
 		})
 	}
 	h.expectHooks("")
+}
+
+// exchangeOver returns a function that sends a frame, and runs serve until replies come.
+func exchangeOver(link wire.Link, serve func()) func(frame []byte) [][]byte {
+	return func(frame []byte) (replies [][]byte) {
+		link.Send([][]byte{frame})
+		for deadline := time.Now().Add(5 * time.Second); replies == nil && time.Now().Before(deadline); runtime.Gosched() {
+			serve()
+			link.Receive(8, func(frame []byte) { replies = append(replies, slices.Clone(frame)) })
+		}
+		return replies
+	}
 }

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"reflect"
-	"runtime"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -79,17 +77,12 @@ func TestTakeOver(t *testing.T) {
 			peerLink := inside(peer, func() (wire.Link, error) { return peer.iface.Open(wire.Filter{Port: 1}) })
 			defer peerLink.Close()
 			engine := newEngine(server.iface, k, serverLink.Send)
-			c := connect(t, peer.iface, server.iface.Addr(), func(frame []byte) (replies [][]byte) {
-				peerLink.Send([][]byte{frame})
-				for deadline := time.Now().Add(5 * time.Second); replies == nil && time.Now().Before(deadline); runtime.Gosched() {
-					if engine != nil {
-						serverLink.Receive(8, func(frame []byte) { engine.Receive(0, frame) })
-						engine.Tick(0)
-					}
-					peerLink.Receive(8, func(frame []byte) { replies = append(replies, slices.Clone(frame)) })
+			c := connect(t, peer.iface, server.iface.Addr(), exchangeOver(peerLink, func() {
+				if engine != nil {
+					serverLink.Receive(8, func(frame []byte) { engine.Receive(0, frame) })
+					engine.Tick(0)
 				}
-				return replies
-			})
+			}))
 			c.pads = k.Shared().Pad.Load() != 0
 			c.control(wire.OpCreate, 0, nil)
 			c.write(0, 0, pattern(1))
