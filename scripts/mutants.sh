@@ -126,6 +126,8 @@ scenario "the proof that a volume is lost" $steward/survey.go \
   's/return s.mac == mac })/return true })/' TestAVolumeIsNotCreatedAnewWhileAServerMayHaveIt
 scenario "the wait at boot" $steward/repair.go \
   's/p == nil \&\& booting || //' TestABootingClusterWaitsForItsLastServer
+scenario "reads of a whole row beside a full server" $lane/write.go \
+  's/if foundWhole {/if foundWhole \&\& false {/' TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull
 scenario "the key for torn rows" $steward/repair.go \
   's/p.details.TornRows > 0/false/' TestTornRowsOfAnEncryptedVolumeWaitForItsKey
 scenario "the pause between repairs" $steward/repair.go \
