@@ -186,7 +186,6 @@ func (e *Engine) Tick(now time.Duration) time.Duration {
 		e.reviewRemovals()
 		e.reviewHealth()
 		e.noteDetached()
-		e.takeEvents()
 		e.store.Trim(slabsPerTrim)
 		e.records.Trim()
 		e.countColumns(0)
@@ -202,9 +201,9 @@ func (e *Engine) Tick(now time.Duration) time.Duration {
 // Announced returns the last announcement, which is at most a second old.
 func (e *Engine) Announced() *message.Announce { return &e.announced }
 
-// Describe returns what the server announces.
+// Describe returns what the server announces. Behind a backlog of the kernel's writes, its figures lag.
 func (e *Engine) Describe() message.Announce {
-	e.takeEvents()
+	e.takeSomeEvents(eventsPerTurn)
 	counters := e.config.Kernel.Counters()
 	counters.ReadsUser, counters.WritesUser = e.counters.ReadsUser, e.counters.WritesUser
 	counters.Malformed += e.counters.Malformed

@@ -17,6 +17,9 @@ const (
 	poolLinger = time.Second
 	// minPoolSlots is what a trickle of writes gets.
 	minPoolSlots = 256
+	// eventsPerTurn keeps a backlog from holding frames up. A reload leaves thousands of
+	// events, and each of them then takes several page faults.
+	eventsPerTurn = 128
 )
 
 // poolState is user space's side of the kernel's slots. An idle kernel has
@@ -41,7 +44,8 @@ func (e *Engine) tendPool() time.Duration {
 	if e.now < p.tendAt && (!p.wanted || e.pooledSlots() > 0) {
 		return p.tendAt
 	}
-	if e.takeEvents(); p.wanted {
+	behind := e.takeSomeEvents(eventsPerTurn)
+	if p.wanted {
 		p.wanted, p.activeUntil = false, e.now+poolLinger
 	}
 	if e.now >= p.activeUntil {
@@ -53,8 +57,13 @@ func (e *Engine) tendPool() time.Duration {
 		p.targetSlots = min(max(2*p.targetSlots, minPoolSlots), table.PoolSlots)
 	}
 	// Near the limit every write takes the user path, which can decline it.
-	e.setPool(int(min(int64(p.targetSlots), max(e.admitPages()-e.usedPages(), 0)/2)))
+	slots := int(min(int64(p.targetSlots), max(e.admitPages()-e.usedPages(), 0)/2))
 	p.tendAt = e.now + poolInterval
+	if behind { // the remaining events free slots, which saves taking new slabs for the pool
+		slots = min(slots, e.pooledSlots()+eventsPerTurn)
+		p.tendAt = e.now
+	}
+	e.setPool(slots)
 	return p.tendAt
 }
 
@@ -80,11 +89,15 @@ func (e *Engine) setPool(slots int) {
 	pool.Lock.Unlock()
 }
 
-// takeEvents follows up on what the kernel has written.
-func (e *Engine) takeEvents() {
+// takeEvents follows up on all that the kernel has written.
+func (e *Engine) takeEvents() { e.takeSomeEvents(table.PoolEvents) }
+
+// takeSomeEvents follows up on the oldest writes, and reports whether there are more.
+func (e *Engine) takeSomeEvents(limit int) (more bool) {
 	pool := &e.shared.Pool
 	taken, added := pool.EventsTaken.Load(), pool.EventsAdded.Load()
-	for ; taken != added; taken++ {
+	for ; taken != added && limit > 0; taken++ {
+		limit--
 		e.pool.wanted = true
 		if event := &pool.Events[taken%table.PoolEvents]; event.Column == 0 {
 			e.store.Release(event.Slot)
@@ -94,6 +107,7 @@ func (e *Engine) takeEvents() {
 		}
 	}
 	pool.EventsTaken.Store(taken)
+	return taken != added
 }
 
 // deduplicate shares a page that the kernel stored, if the row still has it.
