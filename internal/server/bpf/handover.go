@@ -31,6 +31,7 @@ const cannotReload = "this server will not be able to reload"
 // inheritance is what is left to do after a takeover.
 type inheritance struct {
 	logger                 *slog.Logger
+	program                bool // the attached one is the last image's
 	unpublished, withdrawn []uint32
 }
 
@@ -65,6 +66,7 @@ func descriptorLimit() int {
 }
 
 func (k *kernel) Hold() (release func()) {
+	k.startReplacing()
 	k.replacing.Wait()
 	k.changing.Lock()
 	return k.changing.Unlock
@@ -139,7 +141,7 @@ func TakeOver(config Config, h *table.Handover, descriptors *inherit.Descriptors
 		return table.TakeOverUser(h, descriptors)
 	}
 	k := &kernel{datapath: h.Datapath, inherited: inheritance{
-		logger: config.Logger, unpublished: h.BPF.Unpublished, withdrawn: h.BPF.Withdrawn,
+		logger: config.Logger, program: true, unpublished: h.BPF.Unpublished, withdrawn: h.BPF.Withdrawn,
 	}}
 	var errs [6]error
 	k.maps.MemxShared, errs[0] = openMap(h.Shared)
@@ -202,10 +204,28 @@ func (k *kernel) Resume() {
 	for _, index := range k.inherited.withdrawn {
 		k.background.Go(func() { k.unpublish(index) })
 	}
-	k.replacing.Go(func() {
-		if err := k.replaceProgram(); err != nil {
-			k.inherited.logger.Warn("the earlier release's BPF program goes on answering; reload again to replace it", "error", cause(err))
-		}
+}
+
+// MapSome leaves the program for last. Verifying it takes a processor, which the server needs to catch up.
+func (k *kernel) MapSome() (more bool) {
+	if k.slabs.MapSome() {
+		return true
+	}
+	k.startReplacing()
+	return false
+}
+
+// startReplacing has an inherited program replaced in the background, unless that has begun already.
+func (k *kernel) startReplacing() {
+	if !k.inherited.program {
+		return
+	}
+	k.replaceOnce.Do(func() {
+		k.replacing.Go(func() {
+			if err := k.replaceProgram(); err != nil {
+				k.inherited.logger.Warn("the earlier release's BPF program goes on answering; reload again to replace it", "error", cause(err))
+			}
+		})
 	})
 }
 

@@ -50,8 +50,9 @@ type kernel struct {
 	attachment   attachment
 	closed       bool
 
-	inherited inheritance
-	replacing sync.WaitGroup // of the program that was inherited
+	inherited   inheritance
+	replaceOnce sync.Once
+	replacing   sync.WaitGroup // of the program that was inherited
 }
 
 // attachment is a program's place on an interface.
@@ -150,6 +151,7 @@ func (k *kernel) Counters() message.Counters {
 // mappings of its own, and keeps the maps until the last run has ended.
 func (k *kernel) Stop() error {
 	k.stopChanges()
+	k.replaceOnce.Do(func() {}) // none may begin from now on
 	k.replacing.Wait()
 	attachment := k.attachment
 	if k.attachment = nil; attachment == nil {
