@@ -80,7 +80,10 @@ func (d *Dir) restore(engine *serve.Engine, id uint64, e entry) error {
 	if err != nil {
 		return err
 	}
-	ahead := newPrefetcher(plain)
+	ahead, err := localdisk.ReadAhead(plain)
+	if err != nil {
+		return fmt.Errorf("%w (%w)", errHostFull, err)
+	}
 	defer ahead.Close()
 	return engine.Restore(id, ahead)
 }
