@@ -187,7 +187,9 @@ func (e *Engine) Tick(now time.Duration) time.Duration {
 		e.reviewHealth()
 		e.noteDetached()
 		e.store.Trim(slabsPerTrim)
-		e.records.Trim()
+		if !e.takeSomeEvents(eventsPerTurn) { // one that waits can name a freed column
+			e.records.Trim()
+		}
 		e.countColumns(0)
 		e.announced = e.Describe()
 		h := wire.Header{Op: wire.OpAnnounce, Flags: wire.FlagReply | wire.FlagUser, Load: e.load()}
