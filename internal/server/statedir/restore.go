@@ -74,9 +74,7 @@ func (d *Dir) restore(engine *serve.Engine, id uint64, e entry) error {
 		return fmt.Errorf("%w (%w)", errHostFull, err)
 	}
 	defer reader.Close()
-	guard := &memoryGuard{Reader: reader}
-	defer guard.meter.Close()
-	plain, err := decode(guard, d.owner(id))
+	plain, err := decode(reader, d.owner(id))
 	if err != nil {
 		return err
 	}
@@ -85,7 +83,9 @@ func (d *Dir) restore(engine *serve.Engine, id uint64, e entry) error {
 		return fmt.Errorf("%w (%w)", errHostFull, err)
 	}
 	defer ahead.Close()
-	return engine.Restore(id, ahead)
+	guard := &memoryGuard{Reader: ahead}
+	defer guard.meter.Close()
+	return engine.Restore(id, guard)
 }
 
 // decode returns what the engine saved.
