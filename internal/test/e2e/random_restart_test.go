@@ -59,13 +59,24 @@ func (o *restlessOperator) start(servers []*server) {
 		if !o.stopping[s] {
 			continue
 		}
-		// A process that has only just begun has no handler for the signal yet.
-		if code := s.waitUpTo(defaultDrainTimeout + patience); code != 0 && isReady(s) {
-			o.t.Fatalf("%v stopped with %v", s.process, s.cmd.ProcessState)
-		}
+		o.expectOrderlyEnd(s)
 		delete(o.stopping, s)
 		s.process = s.host.run(s.args...)
 		s.raisePriority()
+	}
+}
+
+// expectOrderlyEnd also looks at the log, since redundancy would hide the loss of one server's file.
+func (o *restlessOperator) expectOrderlyEnd(s *server) {
+	code := s.waitUpTo(defaultDrainTimeout + patience)
+	status, _ := s.cmd.ProcessState.Sys().(syscall.WaitStatus)
+	// A process that has only just begun has no handler for the signal yet.
+	tooEarly := status.Signaled() && status.Signal() == syscall.SIGTERM && !isReady(s)
+	if code != 0 && !tooEarly {
+		o.t.Fatalf("%v stopped with %v", s.process, s.cmd.ProcessState)
+	}
+	if strings.Contains(s.stderr.String(), notServedLog) {
+		o.t.Fatalf("%v did not serve what it had saved", s.process)
 	}
 }
 
