@@ -127,7 +127,9 @@ scenario "the proof that a volume is lost" $steward/survey.go \
 scenario "the wait at boot" $steward/repair.go \
   's/p == nil \&\& booting || //' TestABootingClusterWaitsForItsLastServer
 scenario "reads of a whole row beside a full server" $lane/write.go \
-  's/if foundWhole {/if foundWhole \&\& false {/' TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull
+  's/if leavesMissed {/if leavesMissed \&\& false {/' TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull
+scenario "a read's wait for an op to repair with" $lane/gather.go \
+  's/o.repairs < maxRepairs {/o.repairs < maxRepairs \&\& len(l.free) > 0 {/' TestReadsOfTornRowsOutlastAnOutageInABusyLane
 scenario "the key for torn rows" $steward/repair.go \
   's/p.details.TornRows > 0/false/' TestTornRowsOfAnEncryptedVolumeWaitForItsKey
 scenario "the pause between repairs" $steward/repair.go \

@@ -27,9 +27,8 @@ func (l *Lane) read(o *op) {
 	if o.suspect = suspect; !l.gather(o, o.wanted|o.ahead) {
 		return
 	}
-	if o.suspect && o.lost != 0 && o.repairs < maxRepairs && len(l.free) > 0 {
+	if o.suspect && o.lost != 0 && o.repairs < maxRepairs {
 		// The repair ahead of it may have met servers that have come back since.
-		o.repairs++
 		l.yieldToRepair(o)
 		return
 	}

@@ -238,7 +238,7 @@ func (l *Lane) carveJob(r *Request, limit int) bool {
 			break
 		}
 		// Jobs may use the last op, since all the others can be waiting for a job.
-		if r.ops >= limit || len(l.free) == 0 {
+		if r.ops >= limit || len(l.free) == 0 || l.opWanted {
 			return false
 		}
 		job.Rows.Remove(row)

@@ -77,8 +77,9 @@ type Lane struct {
 	ops      []op
 	free     []*op
 	runnable []*op
-	writing  int // ops that are not plain reads
-	stuck    int // those of them in unavailable groups, at the last change
+	writing  int  // ops that are not plain reads
+	stuck    int  // those of them in unavailable groups, at the last change
+	opWanted bool // a read waits for one to repair its row with
 	locks    [lockBuckets]*op
 	scratch  *wire.Cell
 
@@ -203,6 +204,7 @@ func (l *Lane) reconsider() {
 		return
 	}
 	l.changed = false
+	l.opWanted = false
 	l.ready.moveTo(&l.parked)
 	l.parked.moveTo(&l.ready)
 	l.stuck = 0

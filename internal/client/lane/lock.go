@@ -10,6 +10,7 @@ func bucketOf(at message.Position) uint32 { return at.Group*61 + uint32(at.Row) 
 func (l *Lane) lock(o *op) {
 	if o.task != taskRead {
 		l.dropAhead(o.at)
+		l.changed = l.changed || l.opWanted // the read that wants one may be ahead of it
 	}
 	o.phase, o.locked, o.behind = phaseQueued, true, nil
 	link, free := &l.locks[bucketOf(o.at)%lockBuckets], true
@@ -33,9 +34,28 @@ func (l *Lane) unlock(o *op) {
 // yieldToRepair puts a read behind a new repair of its row. The read never counts as
 // having left, or a waiting hold would end and the group could change under both.
 func (l *Lane) yieldToRepair(o *op) {
-	l.leaveRow(o)
-	l.repairIfSuspect(&o.span)
-	l.lock(o)
+	switch {
+	case len(l.free) > 0:
+		o.repairs++
+		l.leaveRow(o)
+		l.repairIfSuspect(&o.span)
+		l.lock(o)
+	case o.holdsUpAWrite(): // that repairs the row too, and no op may come free before it has run
+		l.leaveRow(o)
+		l.lock(o)
+	default:
+		l.opWanted = true
+	}
+}
+
+// holdsUpAWrite reports whether an op that needs the row alone is queued behind this one.
+func (o *op) holdsUpAWrite() bool {
+	for next := o.behind; next != nil; next = next.behind {
+		if next.at == o.at && next.task != taskRead {
+			return true
+		}
+	}
+	return false
 }
 
 // leaveRow takes an op off its row, and starts those that waited for it.

@@ -259,6 +259,7 @@ func (l *Lane) finish(o *op, err error) {
 	}
 	r := o.request
 	o.opState, l.free = opState{}, append(l.free, o)
+	l.changed = l.changed || l.opWanted
 	if r != nil {
 		l.leave(r, err)
 	}

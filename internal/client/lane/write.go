@@ -149,13 +149,13 @@ func (l *Lane) recompute(o *op) {
 	}
 	o.changed |= lost | o.bad&o.known&l.code.Data
 	o.phase, o.targets = phasePut, o.targets|o.changed|l.encode(o)
-	// Reads wait for the repair of a torn row. If it is whole among the servers that have it,
-	// they must not fail because one that missed it has no room. The catch-up sees to that one.
-	foundWhole := o.suspect && o.task == taskVerify && o.targets == 0 && h.usable.Len() >= l.code.K
+	// Reads wait for the repair of a torn row, so it must not fail because a server that missed the
+	// row has no room. Unless the repair changes that server's cell, it is left to the catch-up.
+	leavesMissed := o.suspect && o.task == taskVerify && o.targets&h.missed == 0 && h.usable.Len() >= l.code.K
 	if o.suspect {
 		o.targets |= h.away | h.dead // what they hold of a torn row is unknown
 	}
-	if foundWhole {
+	if leavesMissed {
 		return
 	}
 	if o.task != taskCopy || o.thorough { // the whole row is known

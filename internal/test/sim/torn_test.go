@@ -62,3 +62,78 @@ func TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull(t *testing.T) {
 		s.awaitWhole(c)
 	}
 }
+
+func TestARepairGoesAheadAlthoughAServerThatMissedTheRowIsFull(t *testing.T) {
+	s := newScene(t, 1, 2, 2, unzoned(4)...)
+	c := s.create()
+	s.fillGroups(c, 1, 1)
+	other := s.try(steward.Attachment{Name: "other", SizeBytes: 1 << 30, K: 2, M: 2})
+	s.fillGroups(other, hoardGroups, 100)
+	absent, written, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1), s.serverOf(c, 0, 3)
+	absent.unplugged++
+	s.must(s.io(c, lane.KindWrite, s.rowBytes(), s.row(2)))
+	s.cuts[[2]*host{c.host, parity.host}]++
+	before := written.engine.Describe().WritesUser
+	c.submit(lane.KindWrite, s.rowBytes(), s.rowBytes(), s.row(3), func(error) {})
+	s.await("the data to land", time.Second, func() bool { return written.engine.Describe().WritesUser > before })
+	s.runFor(time.Millisecond)
+	c.crash()
+	absent.unplugged--
+	s.runFor(time.Second)
+	absent.engine.SetCapacity(serve.Capacity{Bytes: 1})
+	s.useUpReserve(other)
+
+	c = s.try(steward.Attachment{})
+	s.must(c.err)
+	got := make([]byte, s.rowBytes())
+	s.must(s.io(c, lane.KindRead, s.rowBytes(), got))
+	if !slices.Equal(got, s.row(3)) {
+		t.Fatal("wrong bytes")
+	}
+}
+
+func TestReadsOfTornRowsOutlastAnOutageInABusyLane(t *testing.T) {
+	const rows, busyGroup = 4, 2 // in the same lane as group 0
+	s := newScene(t, 1, 2, 1, unzoned(3)...)
+	c := s.create()
+	s.fillGroups(c, busyGroup+1, 1)
+	missing, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 2)
+	missing.unplugged++
+	s.must(s.io(c, lane.KindWrite, 0, slices.Repeat(s.row(2), rows)))
+	c.crash()
+	missing.unplugged--
+	unanswered := map[uint32]bool{0: true, busyGroup: true}
+	s.tap = func(frame []byte) bool {
+		var m wire.Message
+		return m.Parse(frame) == nil && m.Op == wire.OpRead && unanswered[m.Group]
+	}
+	parity.unplugged++ // or the attach would wait for the repairs
+	c = s.try(steward.Attachment{})
+	s.must(c.err)
+	parity.unplugged--
+	s.await("the server", 10*time.Second, func() bool { return upMembers(c) == 3 })
+
+	left := rows
+	for row := range int64(rows) {
+		page := make([]byte, wire.PageBytes)
+		c.submit(lane.KindRead, row*s.rowBytes(), wire.PageBytes, page, func(err error) {
+			left--
+			if err != nil || !slices.Equal(page, s.row(2)[:wire.PageBytes]) {
+				t.Errorf("row %d is wrong, or gives %v", row, err)
+			}
+		})
+	}
+	s.runFor(time.Millisecond)
+	parity.unplugged++
+	unanswered[0] = false
+	s.runFor(time.Second) // the repairs give up, and other reads take their ops
+	for page := range int64(64) {
+		c.submit(lane.KindRead, busyGroup*s.groupBytes()+page*wire.PageBytes, wire.PageBytes, make([]byte, wire.PageBytes), func(error) {})
+	}
+	s.runFor(time.Millisecond)
+	parity.unplugged--
+	s.await("the server's return", 10*time.Second, func() bool { return upMembers(c) == 3 })
+	s.runFor(time.Millisecond)
+	s.tap = nil
+	s.await("the reads", 10*time.Second, func() bool { return left == 0 })
+}
