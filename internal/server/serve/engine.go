@@ -74,20 +74,25 @@ type Engine struct {
 	draft      wire.Draft // the reply to the frame being handled
 }
 
-// New returns an engine that holds nothing.
-func New(config Config) *Engine {
-	e := &Engine{
+// newEngine returns what New and TakeOver start from.
+func newEngine(config Config) *Engine {
+	return &Engine{
 		config:     config,
 		name:       message.NewText(config.Name),
 		random:     rand.NewChaCha8(config.Seed),
 		outbox:     wire.NewOutbox(config.Network, config.Send),
 		shared:     config.Kernel.Shared(),
-		store:      dedup.NewStore(config.Kernel, config.CapacityBytes/wire.PageBytes),
-		records:    table.NewRecords(config.Kernel),
 		handshakes: map[handshake]*connection{},
 		volumes:    map[uint64]*volume{},
 		save:       saveState{files: map[uint64]*savedFile{}},
 	}
+}
+
+// New returns an engine that holds nothing.
+func New(config Config) *Engine {
+	e := newEngine(config)
+	e.store = dedup.NewStore(config.Kernel, config.CapacityBytes/wire.PageBytes)
+	e.records = table.NewRecords(config.Kernel)
 	e.incarnation, e.capacity.Bytes, e.shed.keep = e.newID(), config.CapacityBytes, message.Lots
 	e.shared.PayloadKey = *config.Keys.PayloadKey()
 	return e

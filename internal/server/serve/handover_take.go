@@ -3,11 +3,9 @@ package serve
 import (
 	"errors"
 	"fmt"
-	"math/rand/v2"
 
 	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/sparse"
-	"github.com/memx/memx/internal/protocol/wire"
 	"github.com/memx/memx/internal/server/dedup"
 	"github.com/memx/memx/internal/server/table"
 )
@@ -24,15 +22,7 @@ func TakeOver(config Config, handover []byte) (*Engine, error) {
 	if config.Kernel.Shared().PayloadKey != *config.Keys.PayloadKey() {
 		return nil, errors.New("the key is not the running server's")
 	}
-	e := &Engine{
-		config:     config,
-		name:       message.NewText(config.Name),
-		random:     rand.NewChaCha8(config.Seed),
-		outbox:     wire.NewOutbox(config.Network, config.Send),
-		shared:     config.Kernel.Shared(),
-		handshakes: map[handshake]*connection{},
-		volumes:    map[uint64]*volume{},
-	}
+	e := newEngine(config)
 	if e.store, err = dedup.TakeOver(config.Kernel, &h.Store); err != nil {
 		return nil, err
 	}
