@@ -226,25 +226,39 @@ func TestAFileInAReadOnlyDirectoryIsNeverOutdated(t *testing.T) {
 	d.expect(later, 0)
 }
 
-func TestAKillWhileSavingIsOnlyAKill(t *testing.T) {
-	t.Parallel()
-	c := newCluster(t, clusterConfig{servers: 2})
-	s := c.addServer("--drain-timeout=1ms")
-	data := c.detachedVolume("2+1", 96*mib)
+// killWhileSaving stops a server, and kills it at its first write. It reports whether that left half a file.
+func (s *server) killWhileSaving(name string) bool {
 	events, err := unix.InotifyInit1(unix.IN_CLOEXEC)
-	must(t, err)
+	must(s.t, err)
 	defer unix.Close(events)
-	_, err = unix.InotifyAddWatch(events, filepath.Join(s.host.stateDir, "s3"), unix.IN_MODIFY)
-	must(t, err)
+	_, err = unix.InotifyAddWatch(events, filepath.Join(s.host.stateDir, name), unix.IN_MODIFY)
+	must(s.t, err)
 	s.signal(syscall.SIGTERM)
-	eventually(t, func() error {
+	eventually(s.t, func() error {
 		if ready, err := unix.Poll([]unix.PollFd{{Fd: int32(events), Events: unix.POLLIN}}, 1000); ready <= 0 {
 			return fmt.Errorf("nothing has been written (%w)", err)
 		}
 		return nil
 	})
-	s.kill()
-	t.Logf("the kill left %v", s.filesEndingIn(""))
+	_ = s.cmd.Process.Kill() // it may have finished
+	s.wait()
+	return len(s.filesEndingIn(".draft")) > 0
+}
+
+func TestAKillWhileSavingIsOnlyAKill(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, clusterConfig{servers: 2})
+	s := c.addServer("--drain-timeout=1ms")
+	data := c.detachedVolume("2+1", 96*mib)
+	for tries := 1; !s.killWhileSaving("s3"); tries++ {
+		if tries == 10 {
+			t.Fatal("each save was over before the kill")
+		}
+		s.restart()
+		d := c.client.attach("v") // this outdates the file, so that the next stop saves again
+		c.client.awaitState("healthy")
+		d.stop()
+	}
 	s.restart()
 	if drafts := s.filesEndingIn(".draft"); len(drafts) > 0 || strings.Contains(s.stderr.String(), notServedLog) {
 		t.Errorf("half a file is left: %v", drafts)
