@@ -60,8 +60,8 @@ func TestOneKillTooManyGivesEIO(t *testing.T) {
 	}
 	reattach := func() {
 		t.Helper()
-		v.stop()
-		v.disk = v.addHost().attach("v", flags...)
+		forced := v.stopOrGiveUpKeptPages()
+		v.disk = v.addHost().attach("v", append(flags, fmt.Sprint("--takeover=", forced))...)
 	}
 
 	v.underDoomedLoad(killing(v.servers[:2]...))

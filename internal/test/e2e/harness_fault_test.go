@@ -86,6 +86,28 @@ func (v *victim) underDoomedLoad(fault func()) {
 	}
 }
 
+// stopOrGiveUpKeptPages is stop after more than M deaths. They are never noticed at quite the same time,
+// so a write may have passed over the first server. The detach is then refused until a further signal.
+func (v *victim) stopOrGiveUpKeptPages() (forced bool) {
+	v.disk.t.Helper()
+	v.signal(syscall.SIGTERM)
+	refused := func() bool { return strings.Contains(v.stderr.String(), "may be left only in this process") }
+	eventually(v.disk.t, func() error {
+		if v.running() && !refused() {
+			return errors.New("the detach has neither ended nor been refused")
+		}
+		return nil
+	})
+	if refused() {
+		v.signal(syscall.SIGTERM)
+		v.wait()
+	} else {
+		v.succeeds()
+	}
+	v.expectGone()
+	return refused()
+}
+
 // strike causes the fault while writes are in flight, and checks that more were to come.
 func (v *victim) strike(startBytes int64, fault func()) {
 	t := v.disk.t
