@@ -127,9 +127,11 @@ scenario "the proof that a volume is lost" $steward/survey.go \
 scenario "the wait at boot" $steward/repair.go \
   's/p == nil \&\& booting || //' TestABootingClusterWaitsForItsLastServer
 scenario "reads of a whole row beside a full server" $lane/write.go \
-  's/if leavesMissed {/if leavesMissed \&\& false {/' TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull
+  's/if l.mayLeaveMissed(o, h) {/if false {/' TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull
 scenario "a read's wait for an op to repair with" $lane/gather.go \
   's/o.repairs < maxRepairs {/o.repairs < maxRepairs \&\& len(l.free) > 0 {/' TestReadsOfTornRowsOutlastAnOutageInABusyLane
+scenario "a read's wait for a server to repair on" $lane/gather.go \
+  's/if o.suspect \&\& l.readable(h) \&\& !l.available(h) {/if false {/' TestAWholeRowReadsFromAKeptPageThatItsServerHasNoRoomFor
 scenario "the key for torn rows" $steward/repair.go \
   's/p.details.TornRows > 0/false/' TestTornRowsOfAnEncryptedVolumeWaitForItsKey
 scenario "the pause between repairs" $steward/repair.go \

@@ -116,6 +116,9 @@ func (l *Lane) worthWaiting(o *op, h health, missing erasure.Set) bool {
 	if l.ruined(h) {
 		return missing&l.code.Data&^(h.away|h.dead) == 0
 	}
+	if o.suspect && l.readable(h) && !l.available(h) {
+		return true // the cells are at hand, and the repair lacks only a server to write to
+	}
 	// With enough cells in reach, one of them is wrong. In a torn row that is to be expected,
 	// and a dead server must not hold its other pages up.
 	return h.away != 0 || h.dead != 0 && !l.readable(h) || h.dead&^h.hopeless != 0 && !o.suspect

@@ -149,19 +149,25 @@ func (l *Lane) recompute(o *op) {
 	}
 	o.changed |= lost | o.bad&o.known&l.code.Data
 	o.phase, o.targets = phasePut, o.targets|o.changed|l.encode(o)
-	// Reads wait for the repair of a torn row, so it must not fail because a server that missed the
-	// row has no room. Unless the repair changes that server's cell, it is left to the catch-up.
-	leavesMissed := o.suspect && o.task == taskVerify && o.targets&h.missed == 0 && h.usable.Len() >= l.code.K
 	if o.suspect {
 		o.targets |= h.away | h.dead // what they hold of a torn row is unknown
 	}
-	if leavesMissed {
+	if l.mayLeaveMissed(o, h) {
 		return
 	}
 	if o.task != taskCopy || o.thorough { // the whole row is known
 		o.owed = h.missed
 		o.targets |= h.missed
 	}
+}
+
+// mayLeaveMissed reports whether the repair of a torn row can do without the columns that missed the
+// row. Reads wait for it, so it should not fail because one of those has no room. The catch-up sees to them.
+func (l *Lane) mayLeaveMissed(o *op, h health) bool {
+	if !o.suspect || o.task != taskVerify {
+		return false
+	}
+	return o.targets == 0 || o.targets&h.missed == 0 && h.usable.Len() >= l.code.K
 }
 
 // resumeSwap goes back to a server that was away during the swap. It may have carried the

@@ -8,6 +8,7 @@ import (
 
 	"github.com/memx/memx/internal/client/lane"
 	"github.com/memx/memx/internal/client/steward"
+	"github.com/memx/memx/internal/protocol/message"
 	"github.com/memx/memx/internal/protocol/wire"
 	"github.com/memx/memx/internal/server/serve"
 )
@@ -136,4 +137,37 @@ func TestReadsOfTornRowsOutlastAnOutageInABusyLane(t *testing.T) {
 	s.runFor(time.Millisecond)
 	s.tap = nil
 	s.await("the reads", 10*time.Second, func() bool { return left == 0 })
+}
+
+func TestAWholeRowReadsFromAKeptPageThatItsServerHasNoRoomFor(t *testing.T) {
+	s := newScene(t, 1, 2, 1, unzoned(3)...)
+	c := s.create()
+	s.must(s.io(c, lane.KindWrite, s.rowBytes(), s.row(1)))
+	other := s.try(steward.Attachment{Name: "other", SizeBytes: 1 << 30, K: 2, M: 1})
+	s.fillGroups(other, hoardGroups, 100)
+	lost, full := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1)
+	full.engine.SetCapacity(serve.Capacity{Bytes: 1})
+	s.useUpReserve(other)
+	s.cuts[[2]*host{c.host, full.host}]++
+	s.await("the absence", time.Second, func() bool { return upMembers(c) == 2 })
+	s.must(s.io(c, lane.KindWrite, 0, s.row(2)))
+	lost.crash()
+	// A server that joins late reports the row, which the last writer had left unsettled there.
+	var rows message.RowSet
+	rows.Add(0)
+	c.post(0, &lane.Request{Kind: lane.KindSuspect, Job: &lane.Job{Rows: rows}}, s.must)
+	lost.start()
+	lost.engine.SetCapacity(serve.Capacity{Bytes: 1}) // or columns would move there
+	s.runFor(500 * time.Millisecond)
+	got, done := make([]byte, s.rowBytes()), false
+	c.submit(lane.KindRead, 0, s.rowBytes(), got, func(err error) {
+		s.must(err)
+		done = true
+	})
+	s.runFor(time.Millisecond)
+	s.cuts[[2]*host{c.host, full.host}]--
+	s.await("the read", time.Minute, func() bool { return done })
+	if !slices.Equal(got, s.row(2)) {
+		t.Fatal("wrong bytes")
+	}
 }
