@@ -16,6 +16,8 @@ const (
 	faultsEnd = 8 * time.Second
 	// healTime bounds each step back to health.
 	healTime = 40 * time.Second
+	// tornPagePatience is how long a rebuild waits for a dead server that has the only proof of a page.
+	tornPagePatience = 5 * time.Minute
 )
 
 // calm ends the faults, and checks that the volume gets whole, that all of it
@@ -43,7 +45,11 @@ func (r *run) calm() error {
 	if r.overwhelmed {
 		limit = faultsEnd
 	}
-	whole := r.poll(limit, func() bool { return r.wholeSince < r.now-settleTime && len(r.impaired) == 0 })
+	recovered := func() bool { return r.wholeSince < r.now-settleTime && len(r.impaired) == 0 }
+	whole := r.poll(limit, recovered)
+	if !whole && !r.overwhelmed && r.mayAwaitTornPage() {
+		whole = r.poll(tornPagePatience, recovered)
+	}
 	w := r.writer()
 	if r.overwhelmed {
 		if w != nil {
@@ -63,6 +69,16 @@ func (r *run) calm() error {
 		return err
 	}
 	return r.checkMemory(w)
+}
+
+// mayAwaitTornPage reports whether a row may be torn and a server is still dead. Once the faults have ended, that
+// is one that crashed and then got another address, so that the writer cannot know that it has lost its part.
+func (r *run) mayAwaitTornPage() bool {
+	w := r.writer()
+	if w == nil || !r.hasTornRow(0, int64(r.groups)*r.groupBytes()) {
+		return false
+	}
+	return slices.ContainsFunc(*w.volume.Shared.Members.Load(), func(m lane.Member) bool { return m.State == lane.Dead })
 }
 
 // poll is runUntil for a condition that is costly to test.
