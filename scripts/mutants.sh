@@ -132,6 +132,8 @@ scenario "a read's wait for an op to repair with" $lane/gather.go \
   's/o.repairs < maxRepairs {/o.repairs < maxRepairs \&\& len(l.free) > 0 {/' TestReadsOfTornRowsOutlastAnOutageInABusyLane
 scenario "a read's wait for a server to repair on" $lane/gather.go \
   's/if o.suspect \&\& l.readable(h) \&\& !l.available(h) {/if false {/' TestAWholeRowReadsFromAKeptPageThatItsServerHasNoRoomFor
+scenario "columns for a server that is away since the attach" $steward/catchup.go \
+  's/return m.usedAtAttach/return false/' TestANewGroupGetsAColumnOnAServerThatHasBeenAwaySinceTheAttach
 scenario "the key for torn rows" $steward/repair.go \
   's/p.details.TornRows > 0/false/' TestTornRowsOfAnEncryptedVolumeWaitForItsKey
 scenario "the pause between repairs" $steward/repair.go \

@@ -90,7 +90,7 @@ func (v *Volume) CheckDelivery() error {
 // is draining, or else one that is away. It returns the columns that the latter have yet to create.
 func (v *Volume) completeColumns(group uint32, columns []volmap.Column, reserve bool) (uncreated erasure.Set) {
 	unused := func(m *member) bool {
-		return m.server != nil && !m.server.shunned && !m.outdated() &&
+		return m.mayGetColumnsInAbsence() &&
 			!slices.ContainsFunc(columns, func(column volmap.Column) bool { return column.Member() == m.index })
 	}
 	for _, state := range []lane.MemberState{lane.Up, lane.Away, lane.Dead} {
@@ -111,6 +111,15 @@ func (v *Volume) completeColumns(group uint32, columns []volmap.Column, reserve 
 		}
 	}
 	return uncreated
+}
+
+// mayGetColumnsInAbsence is also true of a server that has been away since the attach, as during a
+// restart. The map lists former members too, so that one must have had a part in the volume then.
+func (m *member) mayGetColumnsInAbsence() bool {
+	if m.server == nil {
+		return m.usedAtAttach
+	}
+	return !m.server.shunned && !m.outdated()
 }
 
 // neededColumn asks for a column that no other server can take.

@@ -18,8 +18,9 @@ type member struct {
 	server  *server       // set once it has joined
 	session *wire.Session // the one that it joined over
 
-	name       message.Text // its server's, if this writer has heard from it
-	generation uint64       // the least that its server must have
+	name         message.Text // its server's, if this writer has heard from it
+	generation   uint64       // the least that its server must have
+	usedAtAttach bool         // it held columns or the map
 
 	awaySince time.Duration
 	renewedAt time.Duration // when the last ping that it answered was sent
@@ -192,11 +193,8 @@ func (v *Volume) changeAddress(moved *member, to wire.MAC) {
 	}
 }
 
-// recycleMember reuses the entry of a member that is gone and that nothing refers to.
-func (v *Volume) recycleMember(record volmap.Member) *member {
-	if len(v.busy) > 0 || v.rootBusy {
-		return nil // a job may be about to refer to one
-	}
+// referredMembers reports for each member whether it holds the map or a column.
+func (v *Volume) referredMembers() []bool {
 	referred := make([]bool, len(v.members))
 	referred[0] = true
 	for _, index := range slices.Concat(v.root.Holders...) {
@@ -207,6 +205,15 @@ func (v *Volume) recycleMember(record volmap.Member) *member {
 			referred[group.Column(c).Member()] = true
 		}
 	}
+	return referred
+}
+
+// recycleMember reuses the entry of a member that is gone and that nothing refers to.
+func (v *Volume) recycleMember(record volmap.Member) *member {
+	if len(v.busy) > 0 || v.rootBusy {
+		return nil // a job may be about to refer to one
+	}
+	referred := v.referredMembers()
 	for i, m := range v.members {
 		if !referred[i] && !m.joined() {
 			v.members[i] = &member{Member: record, index: m.index, state: lane.Away, awaySince: v.now}

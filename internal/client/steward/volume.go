@@ -78,6 +78,9 @@ func (c *Steward) startVolume(a *Attachment, claim *claim) (*Volume, error) {
 	for i, generation := range claim.contents.Generations {
 		v.members[i].generation = generation
 	}
+	for i, referred := range v.referredMembers() {
+		v.members[i].usedAtAttach = referred
+	}
 	for _, each := range claim.granted {
 		if m := v.memberOf(each.Tenancy); m != nil {
 			m.name = each.server.info.Name

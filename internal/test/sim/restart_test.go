@@ -211,3 +211,30 @@ func TestADetachIsRefusedWhileKeptCellsAreTheLastCopy(t *testing.T) {
 	c.crash()
 	s.expectGroups(s.try(steward.Attachment{}), 4, 20)
 }
+
+func TestANewGroupGetsAColumnOnAServerThatHasBeenAwaySinceTheAttach(t *testing.T) {
+	for _, code := range [][2]int{{2, 1}, {4, 1}} {
+		for absent := range code[0] + code[1] {
+			s := newScene(t, 1, code[0], code[1], unzoned(code[0]+code[1])...)
+			c := s.create()
+			s.fillGroups(c, 1, 1)
+			// Its earlier tenancy stays in the map, and must not be taken for it.
+			restarting, dying := s.servers[absent], s.servers[(absent+1)%len(s.servers)]
+			restarting.crash()
+			restarting.start()
+			s.runFor(2 * time.Second)
+			s.awaitWhole(c)
+			s.detach(c)
+			s.stopServers(restarting)
+
+			c = s.try(steward.Attachment{})
+			s.must(c.err)
+			s.fillGroups(c, 3, 10)
+			dying.crash()
+			restarting.start()
+			s.expectGroups(c, 3, 10)
+			s.fillGroups(c, 3, 20)
+			s.stop()
+		}
+	}
+}
