@@ -100,7 +100,7 @@ func (c attachCommand) Run(ctx context.Context, in invocation) error {
 	}
 	defer endpoint.Close()
 	buffer := cmp.Or(c.WriteBuffer, &size{client.DefaultWriteBufferBytes})
-	signals, err := everyStopSignal(ctx)
+	signals, err := in.everyStopSignal()
 	if err != nil {
 		return err
 	}

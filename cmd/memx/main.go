@@ -67,6 +67,8 @@ type invocation struct {
 	runDir string
 	// checksReload says that a server is only asked whether it could take over from one that runs.
 	checksReload bool
+	// earlySignals has a stop signal that came before everyStopSignal.
+	earlySignals chan os.Signal
 }
 
 // The signal that a parent asks for at its death belongs to the first thread, and
@@ -97,12 +99,18 @@ func execute(args []string) int {
 		return exitUsage
 	}
 
-	ctx, restoreSignals := signal.NotifyContext(context.Background(), stopSignals()...)
+	earlySignals := make(chan os.Signal, 1)
+	signal.Notify(earlySignals, stopSignals()...)
+	ctx, stopNotifying := signal.NotifyContext(context.Background(), stopSignals()...)
+	restoreSignals := func() {
+		signal.Stop(earlySignals)
+		stopNotifying()
+	}
 	context.AfterFunc(ctx, func() { time.AfterFunc(exitPatience, restoreSignals) })
 
 	logger, log := openLog(line.LogLevel)
 	command.BindTo(ctx, (*context.Context)(nil))
-	err = command.Run(invocation{logger: logger, level: line.LogLevel, runDir: line.RunDir, checksReload: checksReload})
+	err = command.Run(invocation{logger: logger, level: line.LogLevel, runDir: line.RunDir, checksReload: checksReload, earlySignals: earlySignals})
 	log.Close()
 	return report(err)
 }
@@ -181,9 +189,14 @@ func stopSignals() []os.Signal {
 	return []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP}
 }
 
-// everyStopSignal is for commands that tell a first signal from a further one.
-func everyStopSignal(ctx context.Context) (<-chan os.Signal, error) {
+// everyStopSignal is for commands that tell a first signal from a further one. It fails with
+// context.Canceled if one has come already, which the command's context may not show yet.
+func (in invocation) everyStopSignal() (<-chan os.Signal, error) {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, stopSignals()...)
-	return signals, ctx.Err()
+	signal.Stop(in.earlySignals) // this waits for the deliveries under way
+	if len(in.earlySignals) > 0 {
+		return nil, context.Canceled
+	}
+	return signals, nil
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"os"
 
 	"github.com/memx/memx/internal/command/lend"
@@ -35,7 +34,7 @@ Example:
   memx server --iface eth0 --reserve 4G`
 }
 
-func (c serverCommand) Run(ctx context.Context, in invocation) error {
+func (c serverCommand) Run(in invocation) error {
 	if in.checksReload {
 		return c.checkReload(in)
 	}
@@ -45,7 +44,7 @@ func (c serverCommand) Run(ctx context.Context, in invocation) error {
 		return err
 	}
 	reloader.Settings = c.settings(cluster.Key, in)
-	return runServer(ctx, in, reloader, cluster.Network)
+	return runServer(in, reloader, cluster.Network)
 }
 
 // settings has every flag that a server goes by: after a reload there is nothing else.
@@ -68,10 +67,10 @@ func lendOptions(s *reload.Settings) lend.Options {
 	}
 }
 
-func runServer(ctx context.Context, in invocation, reloader *reload.Reloader, network rmap.Network) error {
-	signals, err := everyStopSignal(ctx)
+func runServer(in invocation, reloader *reload.Reloader, network rmap.Network) error {
+	signals, err := in.everyStopSignal()
 	if err != nil {
-		return err
+		return nil // a stop before anything is served is an orderly one
 	}
 	endpoint, err := listenForMetrics(reloader)
 	if err != nil {

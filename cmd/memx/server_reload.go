@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"os"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -36,7 +35,7 @@ func resumeServer(reloader *reload.Reloader) error {
 	level := reloader.Settings.LogLevel
 	logger, log := openLog(level)
 	defer log.Close()
-	return runServer(context.Background(), invocation{logger: logger, level: level}, reloader, reloader.Control.Inherited.Link.Interface())
+	return runServer(invocation{logger: logger, level: level}, reloader, reloader.Control.Inherited.Link.Interface())
 }
 
 func listenForMetrics(reloader *reload.Reloader) (*metrics.Endpoint, error) {

@@ -26,7 +26,7 @@ Example:
 }
 
 func (c upCommand) Run(ctx context.Context, in invocation) error {
-	signals, err := everyStopSignal(ctx)
+	signals, err := in.everyStopSignal()
 	if err != nil {
 		return err
 	}

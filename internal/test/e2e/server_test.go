@@ -3,6 +3,7 @@ package e2e
 import (
 	"errors"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -77,4 +78,24 @@ func TestClustersOnOtherEtherTypesAreApart(t *testing.T) {
 			t.Errorf("on %s got %+v, want only %s", etherType, got, want)
 		}
 	}
+}
+
+func TestAServerThatIsStoppedWhileItStartsExitsCleanly(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t, clusterConfig{})
+	key, err := os.ReadFile(c.keyFile)
+	must(t, err)
+	// A key that comes through a pipe holds the start up.
+	pipe := filepath.Join(c.dir, "key-pipe")
+	must(t, syscall.Mkfifo(pipe, 0o600))
+	s := c.addHost().run("server", "--name=s1", "--capacity=8M", "--key", pipe)
+	var writer *os.File
+	eventually(t, func() (err error) {
+		writer, err = os.OpenFile(pipe, os.O_WRONLY|syscall.O_NONBLOCK, 0) // fails until the server reads
+		return err
+	})
+	s.signal(syscall.SIGTERM)
+	_, err = writer.Write(key)
+	must(t, errors.Join(err, writer.Close()))
+	s.succeeds()
 }
