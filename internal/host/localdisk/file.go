@@ -58,6 +58,13 @@ func SyncDirectory(path string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
+// Close gives the lock up first. A child process that is being started has a copy of
+// the descriptor until its exec, and would keep the file locked for that long.
+func (f *File) Close() error {
+	_ = unix.Flock(int(f.Fd()), unix.LOCK_UN) // fails only if the file is closed
+	return f.File.Close()
+}
+
 // TryDirect has I/O bypass the page cache, if the disk takes it in units of some bytes.
 func (f *File) TryDirect(unitBytes int) bool {
 	if !f.takesUnits(unitBytes) {

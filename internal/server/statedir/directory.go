@@ -61,6 +61,9 @@ func (d directory) fd() int { return int(d.Fd()) }
 
 func (d directory) lock() error { return unix.Flock(d.fd(), unix.LOCK_EX|unix.LOCK_NB) }
 
+// Close gives the lock up first, since a child that is being started has a copy of the descriptor.
+func (d directory) Close() error { return (&localdisk.File{File: d.File}).Close() }
+
 func (d directory) is(info fs.FileInfo) bool {
 	own, err := d.Stat()
 	return err == nil && os.SameFile(own, info)
