@@ -16,9 +16,27 @@ import (
 // hoardGroups have more rows than a server has pages in reserve.
 const hoardGroups = 20
 
-// useUpReserve writes new rows until a server refuses even those that may use its reserve.
-func (s *scene) useUpReserve(c *client) {
+// attachHoarder returns the writer of a second volume, whose groups are placed while every server has room.
+func (s *scene) attachHoarder() *client {
 	s.t.Helper()
+	c := s.try(steward.Attachment{Name: "other", SizeBytes: 1 << 30, K: s.k, M: s.m})
+	s.fillGroups(c, hoardGroups, 100)
+	return c
+}
+
+func (s *scene) expectSecondRow(c *client, value uint64) {
+	s.t.Helper()
+	got := make([]byte, s.rowBytes())
+	s.must(s.io(c, lane.KindRead, s.rowBytes(), got))
+	if !slices.Equal(got, s.row(value)) {
+		s.t.Fatal("wrong bytes")
+	}
+}
+
+// useUpReserve takes a server's capacity away, and has a hoarder write new rows until it refuses even those that may use its reserve.
+func (s *scene) useUpReserve(full *server, c *client) {
+	s.t.Helper()
+	full.engine.SetCapacity(serve.Capacity{Bytes: 1})
 	var err error
 	for row := int64(0); row < hoardGroups*wire.Rows && err == nil; row++ {
 		done := false
@@ -37,24 +55,18 @@ func TestAWholeRowReadsAlthoughTheServerThatMissedItIsFull(t *testing.T) {
 		s := newScene(t, 1, 2, 1, unzoned(3)...)
 		c := s.create()
 		s.fillGroups(c, 1, 1)
-		other := s.try(steward.Attachment{Name: "other", SizeBytes: 1 << 30, K: 2, M: 1})
-		s.fillGroups(other, hoardGroups, 100)
+		other := s.attachHoarder()
 		absent := s.serverOf(c, 0, column)
 		absent.unplugged++
 		s.must(s.io(c, lane.KindWrite, s.rowBytes(), s.row(2)))
 		c.crash()
 		absent.unplugged--
 		s.runFor(time.Second)
-		absent.engine.SetCapacity(serve.Capacity{Bytes: 1})
-		s.useUpReserve(other)
+		s.useUpReserve(absent, other)
 
 		c = s.try(steward.Attachment{})
 		s.must(c.err)
-		got := make([]byte, s.rowBytes())
-		s.must(s.io(c, lane.KindRead, s.rowBytes(), got))
-		if !slices.Equal(got, s.row(2)) {
-			t.Fatalf("column %d: wrong bytes", column)
-		}
+		s.expectSecondRow(c, 2)
 		s.runFor(10 * time.Second)
 		if s.whole(&writer{client: c}) {
 			t.Fatalf("column %d: the full server took the row", column)
@@ -68,8 +80,7 @@ func TestARepairGoesAheadAlthoughAServerThatMissedTheRowIsFull(t *testing.T) {
 	s := newScene(t, 1, 2, 2, unzoned(4)...)
 	c := s.create()
 	s.fillGroups(c, 1, 1)
-	other := s.try(steward.Attachment{Name: "other", SizeBytes: 1 << 30, K: 2, M: 2})
-	s.fillGroups(other, hoardGroups, 100)
+	other := s.attachHoarder()
 	absent, written, parity := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1), s.serverOf(c, 0, 3)
 	absent.unplugged++
 	s.must(s.io(c, lane.KindWrite, s.rowBytes(), s.row(2)))
@@ -81,16 +92,11 @@ func TestARepairGoesAheadAlthoughAServerThatMissedTheRowIsFull(t *testing.T) {
 	c.crash()
 	absent.unplugged--
 	s.runFor(time.Second)
-	absent.engine.SetCapacity(serve.Capacity{Bytes: 1})
-	s.useUpReserve(other)
+	s.useUpReserve(absent, other)
 
 	c = s.try(steward.Attachment{})
 	s.must(c.err)
-	got := make([]byte, s.rowBytes())
-	s.must(s.io(c, lane.KindRead, s.rowBytes(), got))
-	if !slices.Equal(got, s.row(3)) {
-		t.Fatal("wrong bytes")
-	}
+	s.expectSecondRow(c, 3)
 }
 
 func TestReadsOfTornRowsOutlastAnOutageInABusyLane(t *testing.T) {
@@ -143,11 +149,9 @@ func TestAWholeRowReadsFromAKeptPageThatItsServerHasNoRoomFor(t *testing.T) {
 	s := newScene(t, 1, 2, 1, unzoned(3)...)
 	c := s.create()
 	s.must(s.io(c, lane.KindWrite, s.rowBytes(), s.row(1)))
-	other := s.try(steward.Attachment{Name: "other", SizeBytes: 1 << 30, K: 2, M: 1})
-	s.fillGroups(other, hoardGroups, 100)
+	other := s.attachHoarder()
 	lost, full := s.serverOf(c, 0, 0), s.serverOf(c, 0, 1)
-	full.engine.SetCapacity(serve.Capacity{Bytes: 1})
-	s.useUpReserve(other)
+	s.useUpReserve(full, other)
 	s.cuts[[2]*host{c.host, full.host}]++
 	s.await("the absence", time.Second, func() bool { return upMembers(c) == 2 })
 	s.must(s.io(c, lane.KindWrite, 0, s.row(2)))
